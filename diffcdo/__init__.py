@@ -9,6 +9,7 @@ from diffcdo.arbitrage import Arbitrage, find_arbitrage
 from diffcdo.calibration.calibrate import calibrate
 from diffcdo.calibration.compound import CompoundCorrelation, compound_correlation
 from diffcdo.calibration.fit import Fit
+from diffcdo.calibration.history import estimate_correlation, estimate_loadings, nearest_correlation
 from diffcdo.calibration.index import adjust_to_index
 from diffcdo.calibration.skew import implied_skew
 from diffcdo.checks import InputError
@@ -19,6 +20,7 @@ from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.engines.semi_analytic import SemiAnalytic
 from diffcdo.greeks.measures import Greeks, greeks
 from diffcdo.io.curves import read_discount_curve
+from diffcdo.io.matrices import read_correlation_matrix
 from diffcdo.io.pools import read_cds_quotes, read_market, read_pool
 from diffcdo.io.quotes import read_expected_losses, read_tranche_quotes
 from diffcdo.io.saved import SavedModel, load_model, save_model
@@ -29,16 +31,25 @@ from diffcdo.market.discount import DiscountCurve
 from diffcdo.market.market import Market
 from diffcdo.market.quotes import CdsQuotes
 from diffcdo.models.base_correlation import BaseCorrelation
+from diffcdo.models.clayton import ClaytonCopula
 from diffcdo.models.conditional_survival import ConditionalSurvival
 from diffcdo.models.dic import DefaultIndicatorCopula
+from diffcdo.models.double_t import DoubleTCopula
 from diffcdo.models.factors import IntegratedCIR, MarketFactor, PolyaProcess
+from diffcdo.models.frank import FrankCopula
 from diffcdo.models.gaussian import GaussianCopula
+from diffcdo.models.gumbel import GumbelCopula
 from diffcdo.models.mapping import MappedBaseCorrelation, ReferenceIndex
 from diffcdo.models.multi_factor_dic import MultiFactorDIC
+from diffcdo.models.random_loadings import RandomFactorLoadings
 from diffcdo.models.recovery import CumulativeNormalRecovery, DiscreteRecovery, MarkdownRecovery
+from diffcdo.models.student_t import StudentTCopula
+from diffcdo.numerics.student import student_t_cdf, student_t_quantile
+from diffcdo.pairs import default_correlations, joint_default_probabilities
 from diffcdo.paths import default_times
 from diffcdo.pricing.prices import price
 from diffcdo.pricing.valuation import Valuation
+from diffcdo.products.basket import NthToDefault
 from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.expected_losses import ExpectedLosses
 from diffcdo.products.pool import Pool
@@ -53,6 +64,7 @@ __all__ = [
     "Cds",
     "CdsIndex",
     "CdsQuotes",
+    "ClaytonCopula",
     "CompoundCorrelation",
     "ConditionalNormal",
     "ConditionalSurvival",
@@ -60,11 +72,14 @@ __all__ = [
     "DefaultIndicatorCopula",
     "DiscountCurve",
     "DiscreteRecovery",
+    "DoubleTCopula",
     "Exact",
     "ExpectedLosses",
     "Fit",
+    "FrankCopula",
     "GaussianCopula",
     "Greeks",
+    "GumbelCopula",
     "IndexBasis",
     "InputError",
     "IntegratedCIR",
@@ -76,11 +91,14 @@ __all__ = [
     "MarketFactor",
     "MonteCarlo",
     "MultiFactorDIC",
+    "NthToDefault",
     "PolyaProcess",
     "Pool",
+    "RandomFactorLoadings",
     "ReferenceIndex",
     "SavedModel",
     "SemiAnalytic",
+    "StudentTCopula",
     "Tranche",
     "TrancheQuotes",
     "Valuation",
@@ -88,15 +106,21 @@ __all__ = [
     "bootstrap",
     "calibrate",
     "compound_correlation",
+    "default_correlations",
     "default_times",
+    "estimate_correlation",
+    "estimate_loadings",
     "find_arbitrage",
     "greeks",
     "implied_skew",
+    "joint_default_probabilities",
     "load_model",
     "loss_distribution",
+    "nearest_correlation",
     "price",
     "quanto_price",
     "read_cds_quotes",
+    "read_correlation_matrix",
     "read_discount_curve",
     "read_expected_losses",
     "read_market",
@@ -104,5 +128,7 @@ __all__ = [
     "read_tranche_quotes",
     "save_model",
     "spread_to_upfront",
+    "student_t_cdf",
+    "student_t_quantile",
     "upfront_to_spread",
 ]

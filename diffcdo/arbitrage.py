@@ -10,11 +10,12 @@ import numpy as np
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers
 from diffcdo.engines.base import Engine
+from diffcdo.engines.choice import summing_engine
 from diffcdo.market import dates
 from diffcdo.market.dates import DateLike
 from diffcdo.market.market import Market, layout_of
 from diffcdo.models.base import Model
-from diffcdo.pricing.tranches import final_losses, seasoning
+from diffcdo.pricing.estimates import final_losses, seasoning
 from diffcdo.problem import Problem, prepare
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import Tranche, label
@@ -81,6 +82,7 @@ def find_arbitrage(
     days = _quarters(market, dates.to_maturity(horizon, "horizon"))
     terms = (np.tile(grid[:-1], len(days)), np.tile(grid[1:], len(days)))
     trades = Tranche(pool, *terms, [day for day in days for _ in grid[1:]])
+    engine = summing_engine(model, engine, "find_arbitrage")
     results = _losses(prepare(trades, market, model, engine))
     losses, alive = (np.asarray(x).reshape(len(days), -1) for x in results)
     if np.isnan(losses).any():

@@ -14,7 +14,7 @@ from typing import Any, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -67,6 +67,12 @@ def whole_number(argument: str, value: Any, *, least: int, most: float = math.in
     return int(value)
 
 
+def flag(argument: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{argument} is {value!r}, but must be True or False")
+    return bool(value)
+
+
 def choice(argument: str, value: Any, options: Any) -> Any:
     """The value, if it is one of those in a `Literal`."""
     if not isinstance(value, str) or value not in get_args(options):
@@ -101,6 +107,14 @@ def require_type(argument: str, value: Any, kind: Any, example: str) -> None:
     if not isinstance(value, kind):
         given = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise InputError(f"{argument} must be {example}, not {given}")
+
+
+def checked_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    try:
+        jax.random.key_data(key)
+    except (TypeError, ValueError):
+        raise InputError(f"key must be a JAX key, like jax.random.key(0), not {key!r}") from None
+    return key
 
 
 def warn_of_float32() -> None:

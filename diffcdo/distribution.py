@@ -8,11 +8,16 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import Numbers, concrete, numbers
 from diffcdo.engines.base import Engine
+from diffcdo.engines.indicators import Amounts, simulated_payoff
+from diffcdo.engines.monte_carlo import MonteCarlo
+from diffcdo.engines.simulation import Paths
 from diffcdo.market.dates import DateLike
 from diffcdo.market.market import Market
-from diffcdo.models.base import FactorModel, Model
+from diffcdo.models.base import Marginals, Model
 from diffcdo.numerics.arrays import einsum, epsilon, take
+from diffcdo.numerics.derivatives import without_derivatives
 from diffcdo.pricing.attrition import scenarios_of, sides_of, sized
+from diffcdo.pricing.sampling import simulation_of
 from diffcdo.problem import Problem, prepare_pool
 from diffcdo.products.pool import Pool
 
@@ -53,6 +58,8 @@ def loss_distribution(
 ) -> LossDistribution:
     """The distribution of the pool's loss up to a horizon, which is a tenor or a date.
 
+    Under `MonteCarlo` it is that of the sample, which is kept whole and has no derivatives.
+
     Example:
         loss_distribution(pool, market, GaussianCopula(0.3), "5Y").expected_shortfall(0.99)
     """
@@ -68,13 +75,29 @@ def loss_distribution(
 @jax.jit
 def _distribution(problem: Problem) -> tuple[Array, Array]:
     problem = problem.flattened()
-    assert isinstance(problem.model, FactorModel)
     marginals = problem.marginals(problem.plan.times[-1:])
-    scenarios = scenarios_of(problem, problem.model, marginals, jnp.ones(1, bool))
-    side = take(sides_of(problem, problem.terms.attach, problem.terms.detach), 0)
-    losses, probabilities = problem.engine.distribution(*sized(problem, scenarios, side))
+    if isinstance(problem.engine, MonteCarlo):
+        losses, probabilities = without_derivatives(_simulated, (problem, marginals))
+    else:
+        scenarios = scenarios_of(problem, problem.factor_model, marginals, jnp.ones(1, bool))
+        side = take(sides_of(problem, problem.terms.attach, problem.terms.detach), 0)
+        losses, probabilities = problem.summing_engine.distribution(
+            *sized(problem, scenarios, side)
+        )
     order = jnp.argsort(losses)
     return problem.realised[0] + losses[order], probabilities[order]
+
+
+def _simulated(args: tuple[Problem, Marginals]) -> Float[Array, "2 path"]:
+    problem, marginals = args
+    times = None if problem.host_times is None else np.array(problem.host_times[-1:])
+    amounts = Amounts(problem.weights[None], -problem.weights[None])
+
+    def losses(paths: Paths) -> Float[Array, " path"]:
+        date = (*paths.at(jnp.zeros((), int)), paths.barriers)
+        return simulated_payoff(lambda x: x[0], amounts, marginals.curves.recoveries, *date)
+
+    return jnp.stack(simulation_of(problem, marginals, times).every_path(losses))
 
 
 def _levels(level: Numbers) -> Array:

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffcdo.checks import whole_number
-from diffcdo.engines.monte_carlo import checked_key
+from diffcdo.checks import checked_key, whole_number
 from diffcdo.market.dates import DAYS_A_YEAR, DateLike
 from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market
-from diffcdo.models.base import FactorModel, Model
+from diffcdo.models.base import Model
 from diffcdo.numerics.derivatives import without_derivatives
 from diffcdo.problem import Problem, prepare_pool
 from diffcdo.products.pool import Pool
@@ -39,7 +38,7 @@ def default_times(
     Example:
         times = default_times(pool, market, model, "5Y", key=jax.random.key(0), paths=1000)
     """
-    problem = prepare_pool(pool, market, model, horizon, None, simulated=True)
+    problem = prepare_pool(pool, market, model, horizon, None, engineless=True)
     step = whole_number("step_days", step_days, least=1) / DAYS_A_YEAR
     end = float(problem.plan.times[-1])
     times = end - step * np.arange(math.ceil(end / step - 1e-9))[::-1]
@@ -52,20 +51,20 @@ def default_times(
 @functools.partial(jax.jit, static_argnames=("grid", "paths"))
 def _default_times(problem: Problem, key: Array, grid: tuple[float, ...], paths: int) -> Array:
     def simulate(problem: Problem) -> Array:
-        assert isinstance(problem.model, FactorModel)
         times, shape = np.array(grid), (len(problem.plan.rows), min(_BATCH, paths))
-        conditional, draw = problem.model.sampler(problem.marginals(jnp.array(times)), times)
+        conditional, draw = problem.factor_model.sampler(problem.marginals(jnp.array(times)), times)
 
         def one_batch(key: PRNGKeyArray) -> Float[Array, "path name"]:
             for_factors, for_names = jax.random.split(key)
             barriers = jax.random.uniform(for_names, shape)
+            drawn = draw(for_factors, shape[1])
 
             def advance(first: Array, date: tuple) -> tuple[Array, None]:
-                time, p = date[0], date[1](date[2])
+                time, p = date[0], date[1](drawn.at(date[2]).factors)
                 reached = jnp.where(p > barriers, time, jnp.where(jnp.isnan(p), p, jnp.inf))
                 return jnp.minimum(first, reached), None
 
-            dates = (times, conditional, draw(for_factors, shape[1]))
+            dates = (times, conditional, np.arange(len(times)))
             return jax.lax.scan(advance, jnp.full(shape, jnp.inf), dates)[0].T
 
         batches = jax.lax.map(one_batch, jax.random.split(key, math.ceil(paths / shape[1])))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,14 @@ from jaxtyping import Array, Bool, Float
 
 from diffcdo.checks import InputError, concrete, listing, require_type, warn_of_float32
 from diffcdo.engines.base import DeterministicEngine, Engine
-from diffcdo.engines.choice import engine_for, warn_of_few_names
+from diffcdo.engines.choice import (
+    NO_JOINT_DISTRIBUTION,
+    engine_for,
+    exact_or_simulated,
+    warn_of_few_names,
+)
 from diffcdo.engines.exact import Exact
+from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.market import dates
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions, DateLike, Maturity
@@ -23,15 +30,12 @@ from diffcdo.models.base import FactorModel, Marginals, Model, Recovery
 from diffcdo.models.base_correlation import Surface
 from diffcdo.models.mapping import Mapping
 from diffcdo.numerics.arrays import promote, take
+from diffcdo.products.basket import NthToDefault
 from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import Tranche
 
-Trades = Tranche | Cds | CdsIndex
-NO_JOINT_DISTRIBUTION = (
-    "base correlation has a different distribution of defaults for each strike: "
-    "use a GaussianCopula with one of its correlations"
-)
+Trades = Tranche | NthToDefault | Cds | CdsIndex
 
 
 class Plan(NamedTuple):
@@ -54,11 +58,20 @@ class Plan(NamedTuple):
 
 
 class Terms(NamedTuple):
+    """A basket's strikes count defaults: they are n - 1 and n."""
+
     attach: Float[Array, "*trade"]
     detach: Float[Array, "*trade"]
     coupon: Float[Array, "*trade"]
     upfront: Float[Array, "*trade"]
     notional: Float[Array, "*trade"]
+
+
+class Basket(eqx.Module):
+    """A basket's holdings are 1 for each name, so that they count defaults."""
+
+    past_recoveries: Float[Array, " default"]
+    alike: bool = eqx.field(static=True)  # whether it does not matter which name triggers
 
 
 @jax.tree_util.register_dataclass
@@ -73,9 +86,14 @@ class Problem:
     curves: Curves
     model: FactorModel | Surface | Mapping | None  # None for swaps
     context: Any  # from `FactorModel.context`
-    engine: DeterministicEngine
+    engine: Engine
     conventions: Conventions = dataclasses.field(metadata={"static": True})
     plain_strikes: bool = dataclasses.field(metadata={"static": True})  # not traced by the caller
+    structure: Basket | None = None
+    # `plan.times`, for the simulation of a model that has its own sampler
+    host_times: tuple[float, ...] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
@@ -88,6 +106,16 @@ class Problem:
         """One of the tranches, still with its axis."""
         plan = self.plan._replace(contracts=self.plan.contracts[tranche][None])
         return self.replace(terms=take(self.terms, tranche[None]), plan=plan)
+
+    @property
+    def factor_model(self) -> FactorModel:
+        assert isinstance(self.model, FactorModel)
+        return self.model
+
+    @property
+    def summing_engine(self) -> DeterministicEngine:
+        assert isinstance(self.engine, DeterministicEngine)
+        return self.engine
 
     @property
     def pool_curves(self) -> Curves:
@@ -103,6 +131,11 @@ class Problem:
 
     def recovery_under(self, model: FactorModel | Surface) -> Recovery | None:
         return model.recovery if self.fixed_recovery is None else None
+
+    def graded(self, marginals: Marginals) -> Marginals:
+        """With the shares that any stochastic recovery needs."""
+        recovery = self.recovery_under(self.factor_model)
+        return marginals if recovery is None else recovery.graded(marginals)
 
     def marginals(self, times: Float[Array, " date"]) -> Marginals:
         curves = self.paid_curves
@@ -133,14 +166,24 @@ def prepare(
     engine: Engine | None,
     days_later: int = 0,
     *,
-    simulated: bool = False,
+    engineless: bool = False,
+    moving_recoveries: bool = False,
 ) -> Problem:
-    """Checks the arguments of `price`, and does all its work on names and dates. A problem whose
-    defaults are to be `simulated` makes no use of its engine."""
-    require_type("trades", trades, Trades, "a Tranche, Cds or CdsIndex")
-    if model is not None or isinstance(trades, Tranche):
+    """Checks the arguments of `price`, and does all its work on names and dates.
+
+    An `engineless` problem will use only its model. One with `moving_recoveries` will be
+    differentiated in them, though they are not traced now.
+    """
+    require_type("trades", trades, Trades, "a Tranche, NthToDefault, Cds or CdsIndex")
+    swaps, basket = isinstance(trades, Cds | CdsIndex), isinstance(trades, NthToDefault)
+    if model is not None or not swaps:
         require_type("model", model, Model, "a model, like GaussianCopula(0.3) or `fit.model`")
-    engine = Exact() if simulated else engine_for(model, engine)
+    if engineless or (swaps and isinstance(engine, MonteCarlo | None)):
+        engine = Exact()
+    elif basket and model is not None:
+        engine = exact_or_simulated(model, engine, "a basket")
+    else:
+        engine = engine_for(model, engine)
     warn_of_float32()
     layout, conventions = layout_of(market), trades.conventions or market.conventions
     names, holdings, picks = _names_held(trades, market)
@@ -148,7 +191,7 @@ def prepare(
     today = curves_of(market, layout)
     curves = curves_of(market, layout.after(days_later)) if days_later else today
     pay = (trades.coupon, trades.upfront, trades.notional)
-    if not isinstance(trades, Tranche):
+    if isinstance(trades, Cds | CdsIndex):
         terms = Terms(np.zeros(trades.coupon.shape), np.ones(trades.coupon.shape), *pay)  # type: ignore[arg-type]
         return Problem(terms, holdings, None, plan, curves, None, None, Exact(), conventions, True)
 
@@ -161,16 +204,24 @@ def prepare(
     elif days_later:
         resolved = resolved.after(elapsed)
     warn_of_few_names(model, engine, len(names))
-    terms, fixed = Terms(trades.attach, trades.detach, *pay), trades.fixed_recovery
-    pools = [(holdings.notionals, market.recoveries, plan.rows)]
-    pools += [] if fixed is None else [(holdings.notionals, fixed, ())]
-    if isinstance(resolved, Mapping):
-        pools += [(s.holdings.notionals, s.curves.recoveries, ()) for s in resolved.sources]
+    fixed, structure, host_times = trades.fixed_recovery, None, None
+    if isinstance(trades, NthToDefault):
+        ranks = np.reshape(trades.n, trades.coupon.shape).astype(float)
+        terms = Terms(ranks - 1, ranks, *pay)  # type: ignore[arg-type]
+        structure = _basket(trades, market, resolved.recovery, plan.rows, moving_recoveries)
+    else:
+        terms = Terms(trades.attach, trades.detach, *pay)
+    if isinstance(engine, MonteCarlo) and resolved.own_sampler:
+        host_times = tuple(plan.times.tolist())
+    elif isinstance(engine, DeterministicEngine) and structure is None:
+        pools = [(holdings.notionals, market.recoveries, plan.rows)]
+        pools += [] if fixed is None else [(holdings.notionals, fixed, ())]
+        if isinstance(resolved, Mapping):
+            pools += [(s.holdings.notionals, s.curves.recoveries, ()) for s in resolved.sources]
+        engine = _specialised(engine, pools)
     plain = concrete(terms[:2]) is not None
-    engine = _specialised(engine, pools)
-    return Problem(
-        terms, holdings, fixed, plan, curves, resolved, context, engine, conventions, plain
-    )
+    settings = (engine, conventions, plain, structure, host_times)
+    return Problem(terms, holdings, fixed, plan, curves, resolved, context, *settings)
 
 
 def prepare_pool(
@@ -180,7 +231,7 @@ def prepare_pool(
     horizon: DateLike,
     engine: Engine | None,
     *,
-    simulated: bool = False,
+    engineless: bool = False,
 ) -> Problem:
     """The problem of a whole pool up to a horizon, under a model that has a joint distribution."""
     if isinstance(model, Model) and not isinstance(model, FactorModel):
@@ -188,10 +239,12 @@ def prepare_pool(
     index = Tranche(pool, 0.0, 1.0, horizon)
     if index.attach.ndim:
         raise InputError(f"horizon must be one tenor or date, not {horizon!r}")
-    return prepare(index, market, model, engine, simulated=simulated)
+    return prepare(index, market, model, engine, engineless=engineless)
 
 
 def _names_held(trades: Trades, market: Market) -> tuple[tuple[str, ...], Holdings, Any]:
+    if isinstance(trades, NthToDefault):
+        return *holdings_of(trades.pool.names, jnp.ones(len(trades.pool.names)), market), None
     if not isinstance(trades, Cds):
         return *holdings_of(trades.pool.names, trades.pool.notionals, market), None
     place = {name: k for k, name in enumerate(dict.fromkeys(trades.name))}
@@ -199,6 +252,16 @@ def _names_held(trades: Trades, market: Market) -> tuple[tuple[str, ...], Holdin
         raise InputError(f"a CDS needs a name that is alive, but {listing(dead)} has defaulted")
     picks = np.array([place[name] for name in trades.name])
     return *holdings_of(tuple(place), jnp.ones(len(place)), market), picks
+
+
+def _basket(
+    trades: NthToDefault, market: Market, random: Recovery | None, rows: np.ndarray, moving: bool
+) -> Basket:
+    past = [k for k, name in enumerate(defaulted_names(market)) if name in trades.pool.names]
+    known = None if moving or random is not None else concrete(market.recoveries)
+    alike = trades.fixed_recovery is not None or (known is not None and np.ptp(known[rows]) == 0)
+    recovered = market.defaults.recoveries[np.array(past)] if past else np.zeros(0)  # type: ignore[union-attr]
+    return Basket(recovered, bool(alike))  # type: ignore[arg-type]
 
 
 def _specialised(engine: DeterministicEngine, pools: list[Any]) -> DeterministicEngine:

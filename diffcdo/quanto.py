@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, numbers, require_type
 from diffcdo.engines.base import Engine
+from diffcdo.engines.choice import summing_engine
 from diffcdo.engines.tabulated import scenario_means
 from diffcdo.market.dates import longest
 from diffcdo.market.market import Market
@@ -14,8 +15,9 @@ from diffcdo.models.multi_factor_dic import MultiFactorDIC
 from diffcdo.numerics.arrays import nan_unless, take
 from diffcdo.numerics.special import normal_cdf, normal_quantile
 from diffcdo.pricing.attrition import Side, layer_amounts, scenarios_of, sides_of, sized
-from diffcdo.pricing.prices import shaped
-from diffcdo.pricing.tranches import as_fractions, expected_attrition, tranche_valuation
+from diffcdo.pricing.estimates import expected_attrition
+from diffcdo.pricing.prices import attrition_valuation, shaped
+from diffcdo.pricing.tranches import as_fractions
 from diffcdo.pricing.valuation import Valuation
 from diffcdo.problem import Problem, prepare, prepare_pool
 from diffcdo.products.pool import Pool
@@ -46,6 +48,7 @@ def quanto_price(
     """
     require_type("trades", trades, Tranche, "a Tranche")
     require_type("model", model, MultiFactorDIC, "a MultiFactorDIC")
+    engine = summing_engine(model, engine, "quanto_price")
     problem = prepare(trades, market, model, engine)
     horizon = longest(trades.maturity, market.date, market.conventions)
     indices = [prepare_pool(pool, market, model, horizon, engine) for pool in (home, foreign)]
@@ -81,7 +84,7 @@ def _value(
 
     amounts = jax.lax.map(adjustment, sides_of(flat, flat.terms.attach, flat.terms.detach))
     attrition = expected_attrition(flat) + as_fractions(flat, amounts)
-    return shaped(problem, tranche_valuation(flat, attrition))
+    return shaped(problem, attrition_valuation(flat, attrition))
 
 
 def _scenarios(problem: Problem, times: Array) -> Scenarios:

@@ -240,32 +240,3 @@ def test_a_fit_over_two_maturities_recovers_its_parameters():
         return dc.price(TRADES, SMALL, again.model).pv
 
     assert_close(dc.greeks(TRADES, SMALL, fit).quote01[:, 1], 1e-4 * central(refitted, 1e-7))
-
-
-def test_standard_errors_are_honest_and_the_control_variate_cuts_them():
-    """Under the Gaussian copula, which is quick to simulate."""
-    model = dc.GaussianCopula(0.4)
-    exact = dc.price(TRADES, SMALL, model).par_spread
-
-    def run(seed, **options):
-        return dc.price(
-            TRADES,
-            SMALL,
-            model,
-            engine=dc.MonteCarlo(jax.random.key(seed), paths=20_000, **options),
-        )
-
-    runs = [run(seed) for seed in range(100)]
-    scores = np.array([(r.par_spread - exact) / r.standard_error.par_spread for r in runs])
-    np.testing.assert_allclose(scores.std(0), 1, atol=0.25)
-    np.testing.assert_allclose(scores.mean(0), 0, atol=0.35)
-    assert runs[0].standard_error.pv[0] < run(0, control_variate=False).standard_error.pv[0] / 2
-
-
-def test_a_simulation_gives_no_derivative_rather_than_a_wrong_one():
-    def value(market):
-        return dc.price(
-            TRADES, market, dc.GaussianCopula(0.4), engine=dc.MonteCarlo(KEY, paths=256)
-        ).pv[0]
-
-    assert np.isnan(jax.grad(value)(SMALL).hazards).any()

@@ -24,6 +24,10 @@ def fit(quoted, **options):
     return dc.calibrate(dc.BaseCorrelation(), quoted, MARKET, **options)
 
 
+def calibrated(model, **options):
+    return dc.calibrate(model, quotes(0, 0.03), MARKET, **options)
+
+
 def survival(**options):
     return dc.ConditionalSurvival([dc.PolyaProcess(1, 0.01)], **options)
 
@@ -109,9 +113,56 @@ CASES = {
     r"objective is 'rms'": lambda: fit(quotes(0, 0.03), objective="rms"),
     r"key must be a JAX key": lambda: dc.MonteCarlo(0),
     r"paths is 10, ": lambda: dc.MonteCarlo(KEY, paths=10),
-    r"MonteCarlo serves `price` alone": lambda: dc.greeks(
-        TRADE, MARKET, MODEL, engine=dc.MonteCarlo(KEY)
+    r"calibrate needs smooth prices": lambda: calibrated(MODEL, engine=dc.MonteCarlo(KEY)),
+    r"sobol is 'yes', but must be True or False": lambda: dc.MonteCarlo(KEY, sobol="yes"),
+    r"\[0, 1\] is 0.5, but must be 0.4, like its mirror": lambda: dc.GaussianCopula(
+        [[1, 0.5], [0.4, 1]]
     ),
+    r"\[B, B\] is 0.9, but must be 1": lambda: dc.StudentTCopula(
+        [[1, 0], [0, 0.9]], 4, names=["A", "B"]
+    ),
+    r"\[0, 1\] is 30, but must be from -1 to 1": lambda: dc.GaussianCopula([[1, 30], [30, 1]]),
+    r"eigenvalue of -0.4142. `nearest_correlation`": lambda: dc.GaussianCopula(
+        [[1, 1, 0], [1, 1, 1], [0, 1, 1]]
+    ),
+    r"one number or a square matrix": lambda: dc.GaussianCopula([0.3, 0.3]),
+    r"each of the market's 2 names along": lambda: dc.price(
+        TRADE, MARKET, dc.GaussianCopula(np.eye(3))
+    ),
+    r"has no row for 'N1'": lambda: dc.price(
+        TRADE, MARKET, dc.GaussianCopula(np.eye(2), names=["N0", "X"])
+    ),
+    r"Exact cannot sum over so many": lambda: dc.price(
+        TRADE, MARKET, dc.GaussianCopula(np.eye(2)), engine=dc.Exact()
+    ),
+    r"calibrate cannot sum over so many": lambda: calibrated(dc.GaussianCopula(np.eye(2))),
+    r"components are not unique": lambda: dc.GaussianCopula(np.eye(3), components=1),
+    r"components explain 1 of the variance": lambda: dc.GaussianCopula(
+        np.ones((3, 3)), components=1
+    ),
+    r"explain 1.28 of the variance of row 1": lambda: dc.GaussianCopula(
+        loadings=[[0, 0], [0.8, 0.8]]
+    ),
+    r"which a full matrix leaves open": lambda: dc.GaussianCopula(
+        np.eye(2), recovery=dc.MarkdownRecovery()
+    ),
+    r"has no density": lambda: dc.GaussianCopula(np.ones((2, 2))).density([0.1, 0.2]),
+    r"has 2 dimensions, not 3": lambda: dc.GaussianCopula(np.eye(2)).sample(KEY, 10, 3),
+    r"give a dimension": lambda: dc.FrankCopula(2).sample(KEY, 10),
+    r"uniforms\[1\] is 1, ": lambda: dc.ClaytonCopula(2).density([0.5, 1]),
+    r"has no dof": lambda: dc.price(TRADE, MARKET, dc.StudentTCopula(0.3)),
+    r"has no theta": lambda: dc.price(TRADE, MARKET, dc.GumbelCopula()),
+    r"name_dof is 2, but must be above 2": lambda: dc.DoubleTCopula(0.3, name_dof=2),
+    r"with neither, it is the GaussianCopula": lambda: dc.DoubleTCopula(0.3),
+    r"one more loading than thresholds": lambda: dc.RandomFactorLoadings([0.5, 0.4], [0, 1]),
+    r"thresholds must be in rising order": lambda: dc.RandomFactorLoadings([0.5] * 3, [1, 0]),
+    r"a variance of 1.44, but": lambda: dc.RandomFactorLoadings([1.2, 1.2], 0),
+    r"n is 3, but must be whole numbers from 1 to the pool's size, 2": lambda: dc.NthToDefault(
+        POOL, 3, "5Y"
+    ),
+    r"needs equal notionals": lambda: dc.NthToDefault(dc.Pool(names(2), [1, 2]), 1, "5Y"),
+    r"spreads\[1, 0\] is nan": lambda: dc.estimate_correlation([[1, 2], [np.nan, 2], [2, 3]]),
+    r"column 1 of spreads never vary": lambda: dc.estimate_loadings([[1, 2], [3, 2], [2, 2]]),
     r"level is 99": lambda: dc.LossDistribution(np.zeros(1), np.ones(1)).quantile(99),
 }
 

@@ -230,7 +230,7 @@ def test_the_command_line_joins_saved_fits_by_the_factor_column(tmp_path):
         (lambda: joined(-0.9), "not positive semi-definite: it has an eigenvalue of -0.8"),
         (lambda: joined(np.triu(MATRIX)), r"correlation\[a, b\] is 0.9, but must be 0"),
         (lambda: joined(0.5 * MATRIX), r"correlation\[a, a\] is 0.5, but must be 1"),
-        (lambda: joined(np.eye(2)), "a row and a column for each of a, b, c"),
+        (lambda: joined(np.eye(2)), "a row and a column for each of 'a', 'b', 'c'"),
         (
             lambda: dc.price(TRADES, MARKET, joined(0.5), engine=dc.Exact()),
             "cannot sum over these 3",

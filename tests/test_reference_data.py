@@ -125,3 +125,22 @@ def test_isda_s_cases(reference_data):
     terms = {"coupon": coupon / 1e4, "recovery": recovery, "date": today}
     upfronts = dc.spread_to_upfront(spread / 1e4, maturity, curve, **terms)
     np.testing.assert_allclose(upfronts, 1 - price / 100, atol=1e-7, rtol=0)
+
+
+def test_double_t_and_random_loadings_fit_ig45_better_than_any_one_correlation(reference_data):
+    """At the parameters that `make studies-copulas` finds, rounded."""
+    folder = reference_data / "cdx-ig45-2025-11-19"
+    quotes = dc.read_tranche_quotes(folder / "quotes.csv", dc.read_pool(folder / "pool.csv"))
+    market = dc.read_market(folder / "pool.csv", dc.DiscountCurve.flat(0.0335), date="2025-11-19")
+    market, rows = dc.adjust_to_index(market, quotes), slice(6, 11)
+    terms = {"coupon": quotes.running[rows], "upfront": quotes.upfront[rows]}
+    trades = dc.Tranche(quotes.pool, quotes.attach[rows], quotes.detach[rows], "5Y", **terms)
+    assert quotes.maturity[rows] == ("5Y",) * 5
+
+    def miss(model):
+        value = dc.price(trades, market, model)
+        return 1e4 * np.sqrt(np.mean((value.pv / value.annuity) ** 2))
+
+    assert min(miss(dc.GaussianCopula(c)) for c in np.arange(0.4, 0.8, 0.02)) > 75
+    assert miss(dc.DoubleTCopula(0.937, market_dof=2.05, name_dof=6.5)) < 20
+    assert miss(dc.RandomFactorLoadings([1.181, 0.564], [-1.896])) < 10

@@ -12,7 +12,8 @@ from diffcdo.checks import InputError
 from diffcdo.market import dates
 from diffcdo.market.market import Market
 from diffcdo.models.base_correlation import BaseCorrelation
-from diffcdo.models.gaussian import MOST_FITTED_CORRELATION, GaussianCopula
+from diffcdo.models.elliptical import MOST_FITTED_CORRELATION
+from diffcdo.models.gaussian import GaussianCopula
 from diffcdo.numerics.arrays import einsum, epsilon
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.roots import find_root

@@ -14,7 +14,7 @@ from diffcdo.calibration.objectives import (
 )
 from diffcdo.checks import InputError, Numbers, numbers, require_type, whole_number
 from diffcdo.engines.base import Engine
-from diffcdo.engines.choice import engine_for
+from diffcdo.engines.choice import summing_engine
 from diffcdo.market.market import Market
 from diffcdo.models.base import FactorModel, Model
 from diffcdo.models.base_correlation import BaseCorrelation
@@ -49,10 +49,10 @@ def calibrate(
             stochastic recovery is held as it is.
         objective: "bid-ask", the mean square error in bid-ask widths; "spread", that in basis
             points of running spread; or "chi-square". By default the first that the quotes allow.
-        optimizer: any optax optimiser. By default L-BFGS, or for `ConditionalSurvival` and
-            the DIC, Levenberg-Marquardt.
-        max_steps: the most steps from each start. By default 100; 30 for `ConditionalSurvival`;
-            and 40 in each stage of a DIC.
+        optimizer: any optax optimiser. By default L-BFGS for a `GaussianCopula` or for loadings by
+            name, and otherwise Levenberg-Marquardt.
+        max_steps: the most steps from each start, or in each stage of a DIC. By default 100 where
+            L-BFGS is the default, 30 for `ConditionalSurvival`, and otherwise 40.
         tolerance: the greatest acceptable residual, as running spread. By default it is 0.01 bp for
             base correlation; for other models, half the bid-ask width, or if there is none, 1 bp,
             or 5 bp for a DIC. For expected losses it is a fraction of the tranche: 0.0005.
@@ -80,7 +80,7 @@ def calibrate(
         require_no_arbitrage(quotes, market)
     elif index.any():
         market = adjust_to_index(market, quotes)
-    engine, chosen = engine_for(model, engine), chosen_objective(objective, quotes)
+    engine, chosen = summing_engine(model, engine, "calibrate"), chosen_objective(objective, quotes)
     if isinstance(model, FactorModel):
         usual = default_search(model)
         steps = usual[1] if max_steps is None else whole_number("max_steps", max_steps, least=1)

@@ -12,8 +12,10 @@ from diffcdo.calibration.index import adjust_to_index
 from diffcdo.calibration.objectives import out_of_reach, running_errors
 from diffcdo.checks import require_type
 from diffcdo.engines.base import Engine
+from diffcdo.engines.choice import summing_engine
 from diffcdo.market.market import Market
-from diffcdo.models.gaussian import MOST_FITTED_CORRELATION, GaussianCopula
+from diffcdo.models.elliptical import MOST_FITTED_CORRELATION
+from diffcdo.models.gaussian import GaussianCopula
 from diffcdo.numerics.arrays import epsilon
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.roots import find_root
@@ -65,12 +67,13 @@ def compound_correlation(
     require_outstanding(quotes, market)
     if index_rows(quotes).any():
         market = adjust_to_index(market, quotes)
+    engine = summing_engine(None, engine, "compound_correlation")
     roots = _roots(prepare(quotes.tranches, market, GaussianCopula(0.3), engine))
     return CompoundCorrelation(roots[:, 0], roots[:, 1], market)
 
 
 def compound_errors(
-    quotes: TrancheQuotes, roots: CompoundCorrelation, engine: Engine
+    quotes: TrancheQuotes, roots: CompoundCorrelation, engine: Engine | None
 ) -> tuple[np.ndarray, list[str]]:
     """Each quote's error at its first root, or else its least error; and a line for each quote
     that has no root, with the range that can be reached."""

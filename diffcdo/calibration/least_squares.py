@@ -18,6 +18,8 @@ from diffcdo.calibration.objectives import Objective, Targets, quote_errors
 from diffcdo.models.base import FactorModel
 from diffcdo.models.conditional_survival import ConditionalSurvival
 from diffcdo.models.dic import DefaultIndicatorCopula
+from diffcdo.models.elliptical import Elliptical
+from diffcdo.models.gaussian import GaussianCopula
 from diffcdo.problem import Problem
 
 _LBFGS = optax.lbfgs()
@@ -26,12 +28,14 @@ _LBFGS = optax.lbfgs()
 def default_search(model: FactorModel) -> tuple[optax.GradientTransformation, int]:
     """An optimiser, and the most steps that it takes.
 
-    The valleys of the Conditional Survival model and the DIC are long and narrow. In the first, a
+    Where there are a few parameters, their valleys are long and narrow. For Conditional Survival, a
     step that uses the Jacobian does the work of about seven of L-BFGS.
     """
-    if isinstance(model, DefaultIndicatorCopula):
-        return LEVENBERG_MARQUARDT, 40
-    return (LEVENBERG_MARQUARDT, 30) if isinstance(model, ConditionalSurvival) else (_LBFGS, 100)
+    if isinstance(model, Elliptical):
+        by_name = model.loadings is not None or model.components is not None
+        if by_name or isinstance(model, GaussianCopula):
+            return _LBFGS, 100
+    return LEVENBERG_MARQUARDT, 30 if isinstance(model, ConditionalSurvival) else 40
 
 
 class Search(NamedTuple):

@@ -30,7 +30,8 @@ from diffcdo.market.market import Market
 from diffcdo.models.base import FactorModel, Model
 from diffcdo.models.base_correlation import BaseCorrelation
 from diffcdo.models.dic import DefaultIndicatorCopula
-from diffcdo.models.gaussian import MOST_FITTED_CORRELATION, GaussianCopula
+from diffcdo.models.elliptical import MOST_FITTED_CORRELATION
+from diffcdo.models.gaussian import GaussianCopula
 from diffcdo.pricing.prices import price
 from diffcdo.pricing.valuation import Valuation
 from diffcdo.problem import prepare

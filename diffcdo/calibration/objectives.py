@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffcdo.checks import InputError, choice
+from diffcdo.pricing.estimates import final_losses
 from diffcdo.pricing.prices import value
-from diffcdo.pricing.tranches import final_losses
 from diffcdo.pricing.valuation import Valuation
 from diffcdo.problem import Problem
 from diffcdo.products.expected_losses import ExpectedLosses

@@ -8,18 +8,20 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers
 from diffcdo.engines.base import Engine
+from diffcdo.engines.choice import summing_engine
 from diffcdo.market.dates import DateLike, to_maturity
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.models.base_correlation import Surface
-from diffcdo.models.gaussian import MOST_FITTED_CORRELATION, GaussianCopula
+from diffcdo.models.elliptical import MOST_FITTED_CORRELATION
+from diffcdo.models.gaussian import GaussianCopula
 from diffcdo.models.mapping import Mapping
 from diffcdo.numerics.arrays import epsilon, take
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.interpolation import linear
 from diffcdo.numerics.roots import find_root
+from diffcdo.pricing.estimates import final_losses
 from diffcdo.pricing.mapping import mapped_skews
-from diffcdo.pricing.tranches import final_losses
 from diffcdo.problem import Problem, prepare
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import Tranche
@@ -43,6 +45,7 @@ def implied_skew(
     Example:
         implied_skew(pool, fit.market, fit.model, [0.01, 0.05, 0.2], "4Y")
     """
+    engine = summing_engine(model, engine, "implied_skew")
     problem = prepare(Tranche(pool, 0.0, strikes, to_maturity(maturity)), market, model, engine)
     resolved = problem.model
     if isinstance(resolved, Mapping):

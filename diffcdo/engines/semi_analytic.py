@@ -6,9 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from diffcdo.checks import whole_number
+from diffcdo.checks import checked_key, whole_number
 from diffcdo.engines.approximate import ConditionalNormal
-from diffcdo.engines.monte_carlo import checked_key
 from diffcdo.models.base import Draws
 from diffcdo.numerics.sampling import sobol_normals
 

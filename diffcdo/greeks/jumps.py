@@ -7,25 +7,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffcdo.engines.exact import Exact
+from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.models.base import FactorModel
 from diffcdo.models.base_correlation import Surface
+from diffcdo.pricing.estimates import expected_attrition, seasoning
 from diffcdo.pricing.prices import value
 from diffcdo.pricing.swaps import name_legs
-from diffcdo.pricing.tranches import expected_attrition, legs_of, seasoning
-from diffcdo.problem import Problem
+from diffcdo.pricing.valuation import legs_of
+from diffcdo.problem import Basket, Problem
 
 
 @jax.jit
 def jump_to_default(problem: Problem) -> Float[Array, "*trade name"]:
     """The gain if a name defaulted now: the loss paid, plus the change in what is left."""
     shape, problem = problem.terms.attach.shape, problem.flattened()
-    model = problem.model
+    model, basket = problem.model, isinstance(problem.structure, Basket)
     linear = isinstance(model, FactorModel) or (
         isinstance(model, Surface) and model.interpolation == "correlation"
     )
     if model is None:
         jumps = _of_swaps(problem)
-    elif linear and isinstance(problem.engine, Exact):
+    elif linear and isinstance(problem.engine, Exact | MonteCarlo) and not basket:
         jumps = _by_derivative(problem)
     else:
         jumps = _by_repricing(problem)
@@ -58,11 +60,15 @@ def _by_repricing(problem: Problem) -> Float[Array, "tranche name"]:
     after = jax.vmap(lambda name: _after_default(problem, name).holdings)
     pools = (after(jnp.arange(len(problem.plan.rows))), problem.holdings)
     worths = jax.lax.map(worth, jax.tree.map(lambda a, b: jnp.append(a, b[None], 0), *pools))
-    return (worths[:-1] - worths[-1:]).T
+    if not isinstance(problem.structure, Basket):
+        return (worths[:-1] - worths[-1:]).T
+    last = problem.terms.attach == problem.holdings.defaulted  # the next default triggers
+    losses = 1 - problem.paid_curves.recoveries
+    return (jnp.where(last[None], losses[:, None], worths[:-1]) - worths[-1:]).T
 
 
 def _by_derivative(problem: Problem) -> Float[Array, "tranche name"]:
-    """An exact expectation is linear in each name's default probability, so a derivative is the
+    """An expectation is linear in each name's default probability, so a derivative is the
     whole jump, and one Jacobian serves every name. Dates are independent, so can be summed."""
     attrition = functools.partial(expected_attrition, problem)
 

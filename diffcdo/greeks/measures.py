@@ -14,27 +14,26 @@ from diffcdo.calibration.methods import refit
 from diffcdo.calibration.objectives import BASIS_POINT
 from diffcdo.checks import InputError, concrete
 from diffcdo.engines.base import Engine
-from diffcdo.engines.choice import engine_for
+from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.greeks.jumps import jump_to_default
+from diffcdo.greeks.parameters import ByModel, GreekErrors
 from diffcdo.greeks.spreads import (
     hedge_slopes,
     loss_slopes,
     next_day,
     parallel_convexity,
     partials,
+    partials_in_parts,
     spreads_of,
     through_bootstrap,
 )
 from diffcdo.market.market import Market, layout_of
 from diffcdo.market.quoting import Quoting, quoting_of
 from diffcdo.models.base import FactorModel, Model
-from diffcdo.models.base_correlation import BaseCorrelation
-from diffcdo.models.gaussian import GaussianCopula
-from diffcdo.models.mapping import MappedBaseCorrelation
-from diffcdo.models.multi_factor_dic import MultiFactorDIC
 from diffcdo.numerics.arrays import einsum, promote
 from diffcdo.pricing.prices import value
 from diffcdo.problem import Problem, Trades, prepare
+from diffcdo.products.basket import NthToDefault
 from diffcdo.products.tranche import TrancheQuotes, index_rows
 
 
@@ -52,7 +51,7 @@ def _on_request(measure: Callable[[Any], Array]) -> property:
     return property(read)
 
 
-class Greeks(eqx.Module):
+class Greeks(ByModel):
     """Sensitivities of `pv`. Names and tenors are in the market's order.
 
     A name that ends in 01 is the change for one basis point. `model`, `correlation` and `recovery`
@@ -64,36 +63,19 @@ class Greeks(eqx.Module):
             basis point is of its quoted spread.
         model: to each of the model's parameters, laid out as the model itself is, with an axis of
             tranches in front. Loadings that the model solves for move with everything else.
+        standard_error: those of `cs01`, `model` and `correlation`, if they were simulated.
 
     The other measures cost more, and are worked out when first read.
     """
 
     cs01: Float[Array, "*trade name tenor"]
     model: Model | None
+    standard_error: GreekErrors | None
     _partials: dict[str, Array] = eqx.field(repr=False)
     _trades: Trades = eqx.field(repr=False)
     _market: Market = eqx.field(repr=False)
     _source: Model | Fit | None = eqx.field(repr=False)
-    _engine: Engine = eqx.field(repr=False)
-
-    @property
-    def correlation(self) -> Float[Array, "..."]:
-        """To the correlation; by name under loadings; and by maturity and strike under base
-        correlation, which are the index's if it is mapped from one. For a `MultiFactorDIC`, it is
-        to that of the factors: the two entries of a matrix share the risk to their pair."""
-        model = self.model
-        if isinstance(model, MappedBaseCorrelation) and len(model.indices) == 1:
-            model = model.indices[0].surface
-        if isinstance(model, BaseCorrelation):
-            return jnp.asarray(model.correlations)
-        if isinstance(model, MultiFactorDIC):
-            return model.correlation
-        if isinstance(model, GaussianCopula):
-            return jnp.asarray(model.correlation if model.loadings is None else model.loadings)
-        if model is None:
-            raise InputError("a CDS or an index has no risk to correlation")
-        kind = type(model).__name__
-        raise InputError(f"{kind} has no one correlation: `model` has the risk to its parameters")
+    _engine: Engine | None = eqx.field(repr=False)
 
     @_on_request
     def hedge_notional(self) -> Float[Array, "*trade name"]:
@@ -131,6 +113,10 @@ class Greeks(eqx.Module):
     @_on_request
     def index_gamma(self) -> Float[Array, "*trade"]:
         """The change in the total CS01 when all the quotes rise by one basis point."""
+        if self.standard_error is not None:
+            raise InputError(
+                "a simulation gives no gamma: take the change in CS01 over a wide bump"
+            )
         return BASIS_POINT**2 * parallel_convexity(*self._inputs())
 
     @_on_request
@@ -189,7 +175,8 @@ class Greeks(eqx.Module):
         return hedge_slopes(*self._inputs(), jnp.ones_like(self._market.hazards) * direction)
 
     def _total(self, field: str) -> Array:
-        problem, quoting = _inputs(self._trades, self._market, self._source, self._engine)
+        given = (self._trades, self._market, self._source, self._engine)
+        problem, quoting = _inputs(*given, moving_recoveries=field == "recoveries")
         indirect = through_bootstrap(self._partials["hazards"], problem.curves, quoting, field)
         return partials(problem, (field,))[field] + indirect
 
@@ -205,24 +192,29 @@ def greeks(
 
     Args:
         model: a model, or the `Fit` that holds one, which makes `quote01` available.
-        engine: as for `price`. By default, a fit's own.
+        engine: as for `price`. For tranches it is by default a fit's own.
 
     Example:
         greeks(tranches, market, GaussianCopula(0.3)).cs01.sum(-1)  # by tranche and name
     """
     given = model.model if isinstance(model, Fit) else model
-    engine = engine_for(
-        given, model.engine if engine is None and isinstance(model, Fit) else engine
-    )
+    if engine is None and isinstance(model, Fit) and not isinstance(trades, NthToDefault):
+        engine = model.engine
     problem, quoting = _inputs(trades, market, model, engine)
-    by = partials(problem, ("hazards", "basis", "model"))
+    if isinstance(problem.model, FactorModel):
+        problem.model.require_derivatives(problem.plan.rows, problem.context)
+    simulated, errors = isinstance(problem.engine, MonteCarlo), None
+    by = (partials_in_parts if simulated else partials)(problem, ("hazards", "basis", "model"))
     cs01 = BASIS_POINT * through_bootstrap(
         by["hazards"], problem.curves, quoting.in_spreads(), "levels"
     )
+    if simulated:
+        errors = GreekErrors.of(cs01, by["model"])
+        cs01, by = jax.tree.map(lambda x: x.mean(0), (cs01, by))
     slopes = by.pop("model")
     if slopes is not None and not isinstance(slopes, FactorModel):
         slopes = _as_given(slopes, given, market, cs01.ndim > 2)
-    return Greeks(cs01, slopes, by, trades, market, model, engine)
+    return Greeks(cs01, slopes, errors, by, trades, market, model, engine)
 
 
 def _as_given(slopes: Any, model: Any, market: Market, several: bool) -> Model:
@@ -236,10 +228,18 @@ def _outline(market: Market) -> Any:
 
 
 def _inputs(
-    trades: Trades, market: Market, source: Model | Fit | None, engine: Engine, days_later: int = 0
+    trades: Trades,
+    market: Market,
+    source: Model | Fit | None,
+    engine: Engine | None,
+    days_later: int = 0,
+    *,
+    moving_recoveries: bool = False,
 ) -> tuple[Problem, Quoting]:
     model = source.model if isinstance(source, Fit) else source
-    problem = prepare(trades, market, model, engine, days_later)
+    problem = prepare(
+        trades, market, model, engine, days_later, moving_recoveries=moving_recoveries
+    )
     return problem, quoting_of(market, layout_of(market).after(days_later))
 
 

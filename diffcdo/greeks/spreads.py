@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from diffcdo.engines.monte_carlo import PARTS, MonteCarlo
 from diffcdo.market.curves import Curves
 from diffcdo.market.hazards import curve_legs
 from diffcdo.market.legs import Legs
 from diffcdo.market.quoting import Quoting
 from diffcdo.numerics.arrays import einsum, promote
+from diffcdo.pricing.estimates import final_losses
 from diffcdo.pricing.prices import value
-from diffcdo.pricing.tranches import final_losses
 from diffcdo.problem import Problem
 
 
@@ -28,6 +29,18 @@ def partials(problem: Problem, fields: tuple[str, ...]) -> dict[str, Any]:
 
     inputs = {"model": problem.model, **problem.curves._asdict()}
     return jax.jacrev(pv)({field: inputs[field] for field in fields})
+
+
+@functools.partial(jax.jit, static_argnames="fields")
+def partials_in_parts(problem: Problem, fields: tuple[str, ...]) -> dict[str, Any]:
+    """Independent estimates of those, from each part of a simulation."""
+    engine = problem.engine
+    assert isinstance(engine, MonteCarlo)
+    return jax.lax.map(
+        lambda part: partials(problem.replace(engine=engine.in_part(part)), fields),
+        jnp.arange(PARTS),
+        batch_size=4,  # which then share the work of setting the model up
+    )
 
 
 @functools.partial(jax.jit, static_argnames="field")

@@ -107,8 +107,11 @@ def read_text(path: PathLike) -> str:
     return text
 
 
-def read_table(path: PathLike) -> Table:
-    """A header and rows, split at commas, semicolons or tabs. Empty rows are passed over."""
+def read_table(path: PathLike, corner: str = "") -> Table:
+    """A header and rows, split at commas, semicolons or tabs. Empty rows are passed over.
+
+    If the first column has no heading, it is called `corner`.
+    """
     text, name = read_text(path), os.fspath(path)
     first = next((line for line in text.splitlines() if line.strip()), "")
     delimiter = max(",;\t", key=first.count)
@@ -123,6 +126,7 @@ def read_table(path: PathLike) -> Table:
     if len(lines) < 2:
         raise InputError(f"{name}: needs a row of column names and at least one row under it")
     header = [cell.lower() for cell in lines[0][1]]
+    header[0] = header[0] or corner
     columns = [column for column in header if column]
     if len(columns) == 1 and columns != ["name"]:
         raise InputError(f"{name}: the first row must name the columns, but is {columns[0]!r}")

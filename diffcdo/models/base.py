@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -57,6 +57,13 @@ class Marginals(NamedTuple):
         return x if self.shares is None else jnp.concatenate([x] * len(self.shares))
 
 
+class Barriers(NamedTuple):
+    """A simulated name is in default while its conditional probability is above its own uniform."""
+
+    uniforms: Float[Array, "name path"]
+    normals: Float[Array, "name path"]  # their normal quantiles
+
+
 class Conditional(eqx.Module):
     """Default probabilities given the market factors. Every leaf has a first axis of dates."""
 
@@ -67,6 +74,10 @@ class Conditional(eqx.Module):
     def stress(self, factors: Float[Array, "scenario ..."]) -> Float[Array, "name scenario"]:
         """How bad each scenario is for each name, on the scale of a normal score."""
         return normal_quantile(1e-6 + (1 - 2e-6) * jnp.clip(self(factors), 0, 1))
+
+    def defaulted(self, factors: Array, barriers: Barriers) -> Float[Array, "name path"]:
+        """1 for a name in default, and otherwise 0. NaN stays NaN."""
+        return jnp.heaviside(self(factors) - barriers.uniforms, 0.0)
 
 
 class LinearHazard(Conditional):
@@ -153,6 +164,31 @@ class Scenarios(NamedTuple):
         return jax.lax.map(one_batch, (batched(self.weights), batched(self.factors))).sum(0)
 
 
+class Drawn(NamedTuple):
+    """Paths of the factors. Whatever is the same at every date has a first axis of length 1."""
+
+    factors: Float[Array, "#date path ..."]
+    # Ones, with the derivatives in any parameter that moves a draw's probability, not its value.
+    ratios: Float[Array, "#date path"]
+
+    @classmethod
+    def plain(cls, factors: Array) -> "Drawn":
+        return cls(factors, jnp.ones((1, factors.shape[1])))
+
+    def at(self, date: Array) -> "Drawn":
+        """Without the axis of dates."""
+        return Drawn(*(x[0] if len(x) == 1 else x[date] for x in self))
+
+
+class Driver(NamedTuple):
+    """The factors as a function of independent standard normals. The first normal matters most,
+    and low values of it bring more defaults."""
+
+    conditional: Conditional
+    dimension: int
+    draw: Callable[[Float[Array, "path dimension"]], Drawn]
+
+
 class Recovery(eqx.Module):
     """Recoveries that vary with the scenario, and keep each name's expected loss."""
 
@@ -191,19 +227,42 @@ class FactorModel(Model):
     """A model in which names default independently once the market factors are known."""
 
     recovery: eqx.AbstractVar[Recovery | None]
+    # Whether the factors keep their values through time, so that a scenario serves at any date.
+    constant_factors: ClassVar[bool] = False
+    # Whether `sampler` is more than `driver`, and so needs times that are not traced.
+    own_sampler: ClassVar[bool] = False
 
     @abc.abstractmethod
     def scenarios(self, marginals: Marginals, granularity: int) -> Scenarios:
         """Scenarios close enough to resolve the losses of a pool of `granularity` names."""
 
     @abc.abstractmethod
-    def sampler(
-        self, marginals: Marginals, times: np.ndarray
-    ) -> tuple[Conditional, Callable[[PRNGKeyArray, int], Float[Array, "date path ..."]]]:
-        """Default probabilities given the factors, and a way to draw so many paths of the factors.
+    def scenario_count(self) -> float:
+        """Roughly how many scenarios a date takes. It is infinite if they must be sampled."""
 
-        `times` are those of the marginals, but not traced.
+    def name_scenarios(self, marginals: Marginals) -> Scenarios:
+        """Scenarios that need be right only for one name at a time."""
+        return self.scenarios(marginals, 256)
+
+    @abc.abstractmethod
+    def driver(self, marginals: Marginals) -> Driver:
+        """What a simulation needs, if it is to give derivatives or take Sobol points."""
+
+    def sampler(
+        self, marginals: Marginals, times: np.ndarray | None
+    ) -> tuple[Conditional, Callable[[PRNGKeyArray, int], Drawn]]:
+        """Default probabilities given the factors, and a way to draw so many exact paths of them.
+
+        `times` are those of the marginals, for a model that has its `own_sampler`.
         """
+        conditional, dimension, draw = self.driver(marginals)
+        return conditional, lambda key, paths: draw(jax.random.normal(key, (paths, dimension)))
+
+    def pair_probabilities(self, marginals: Marginals) -> Float[Array, "date name name"]:
+        """The probability that both of two names are in default."""
+        scenarios = self.scenarios(marginals, 256)
+        pairs = scenarios.total(lambda p, weights: einsum("is,js->ij", p * weights[None], p))
+        return jnp.where(np.eye(pairs.shape[1])[None], marginals.probabilities[:, None], pairs)
 
     def context(
         self, layout: Layout, curves: Curves, rows: np.ndarray, longest: Maturity, elapsed: float
@@ -211,6 +270,9 @@ class FactorModel(Model):
         """Any arrays of its own that the model needs for trades on these rows of the market, up to
         this maturity, with times as seen `elapsed` years on. It runs on the host, so may check."""
         return None
+
+    def require_derivatives(self, rows: np.ndarray, context: Any) -> None:
+        """Checks, on the host, that prices of trades on these rows have derivatives."""
 
     def bounds(self) -> tuple["FactorModel", "FactorModel"]:
         """The least and greatest value of every parameter that calibration may try, but for

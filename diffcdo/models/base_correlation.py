@@ -13,7 +13,7 @@ from diffcdo.checks import InputError, Numbers, choice, concrete, numbers
 from diffcdo.market.dates import DateLike, Maturity, knot_times, to_maturities
 from diffcdo.market.market import Layout
 from diffcdo.models.base import Model, Recovery, checked_recovery
-from diffcdo.models.gaussian import CORRELATION_RULE
+from diffcdo.models.elliptical_checks import CORRELATION_RULE
 from diffcdo.numerics.interpolation import linear
 
 Interpolation = Literal["correlation", "expected-loss"]

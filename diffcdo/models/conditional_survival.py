@@ -1,7 +1,9 @@
 """The Conditional Survival model of Peng and Kou (2008)."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -16,6 +18,8 @@ from diffcdo.market.dates import DateLike, Maturity
 from diffcdo.market.market import Layout, Market, curves_of, layout_of
 from diffcdo.models.base import (
     Conditional,
+    Drawn,
+    Driver,
     FactorModel,
     LinearHazard,
     Marginals,
@@ -23,11 +27,13 @@ from diffcdo.models.base import (
     Scenarios,
     checked_recovery,
 )
-from diffcdo.models.factors import IntegratedCIR, MarketFactor, PolyaProcess
+from diffcdo.models.factors import IntegratedCIR, MarketFactor, PolyaProcess, Rule
 from diffcdo.models.loadings import explained_hazards, solve_loadings
 from diffcdo.numerics.arrays import einsum, nan_unless, promote, repeated
+from diffcdo.numerics.correlation import common_first
+from diffcdo.numerics.derivatives import likelihood_ratio
 from diffcdo.numerics.roots import differentiable_root
-from diffcdo.numerics.special import cumulative_hazard
+from diffcdo.numerics.special import cumulative_hazard, normal_cdf
 
 # Solved loadings leave equation 9 no room, so this lets a small bump be priced with them held.
 _LEEWAY = 1e-3
@@ -62,6 +68,7 @@ class ConditionalSurvival(FactorModel):
     loadings: Float[Array, "name factor"] | None
     recovery: Recovery | None
     horizon: Maturity | None = eqx.field(static=True)
+    own_sampler: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -117,45 +124,52 @@ class ConditionalSurvival(FactorModel):
             _check_equation_9(self, layout, curves, rows, times)
         return times[times > elapsed] - elapsed
 
+    def scenario_count(self) -> float:
+        return math.prod(factor.nodes for factor in self.factors)
+
     def scenarios(self, marginals: Marginals, granularity: int) -> Scenarios:
-        count = int(np.prod([factor.nodes for factor in self.factors]))
+        count = int(self.scenario_count())
         if count > _MOST_SCENARIOS:
             raise InputError(
                 f"these factors' nodes make {count:,} scenarios, and the limit is "
                 f"{_MOST_SCENARIOS:,}: give them fewer nodes, or use the MonteCarlo engine"
             )
-        loadings = self._loadings(marginals)
-        hazards, graded = _graded(self.factors, loadings, marginals)
 
-        def one_date(time: Array, graded: Array) -> tuple[Array, Array, Array]:
-            rules = [
-                f._quadrature(time, a.mean()) for f, a in zip(self.factors, loadings.T, strict=True)
-            ]
-            # The rule's own transform, not the true one, so that it reproduces every name exactly.
-            logs = [
-                jnp.log(einsum("nk,k->n", jnp.exp(-a[:, None] * values[None]), weights))
-                for (values, weights), a in zip(rules, graded.T, strict=True)
-            ]
-            explained = -jnp.stack(logs).sum(0)
+        def product(rules: list[Rule]) -> tuple[Array, Array]:
             values, weights = (jnp.meshgrid(*x, indexing="ij") for x in zip(*rules, strict=True))
-            return (
-                jnp.stack(weights).prod(0).ravel(),
-                jnp.stack(values, -1).reshape(count, -1),
-                explained,
-            )
+            return jnp.stack(weights).prod(0).ravel(), jnp.stack(values, -1).reshape(count, -1)
 
-        weights, values, explained = jax.vmap(one_date)(jnp.maximum(marginals.times, 1e-6), graded)
-        return Scenarios(weights, values, _conditional(hazards - explained, graded))
+        conditional, rules = self._discretised(marginals)
+        return Scenarios(*jax.vmap(product)(rules), conditional)
+
+    def driver(self, marginals: Marginals) -> Driver:
+        """Each factor keeps one quantile of its quadrature rule. Exact draws have no derivative."""
+        conditional, rules = self._discretised(marginals)
+
+        def one_date(rule: Rule, uniforms: Array) -> tuple[Array, Array]:
+            values, weights = rule
+            node = (weights.cumsum()[None, :-1] < weights.sum() * uniforms[:, None]).sum(1)
+            return values[node], jnp.log(weights[node])
+
+        def draw(normals: Float[Array, "path factor"]) -> Drawn:
+            uniforms = normal_cdf(-einsum("pg,fg->fp", normals, common_first(len(rules))))
+            each = map(jax.vmap(one_date, (0, None)), rules, uniforms)
+            values, logs = zip(*each, strict=True)
+            return Drawn(jnp.stack(values, axis=2), likelihood_ratio(jnp.stack(logs).sum(0)))
+
+        return Driver(conditional, len(rules), draw)
 
     def sampler(
-        self, marginals: Marginals, times: np.ndarray
-    ) -> tuple[Conditional, Callable[[PRNGKeyArray, int], Array]]:
+        self, marginals: Marginals, times: np.ndarray | None
+    ) -> tuple[Conditional, Callable[[PRNGKeyArray, int], Drawn]]:
+        assert times is not None
         hazards, loadings = _graded(self.factors, self._loadings(marginals), marginals)
         explained = _explained(self.factors, loadings, marginals.times)
 
-        def draw(key: PRNGKeyArray, paths: int) -> Float[Array, "date path factor"]:
+        def draw(key: PRNGKeyArray, paths: int) -> Drawn:
             pairs = zip(self.factors, jax.random.split(key, len(self.factors)), strict=True)
-            return jnp.stack([factor.simulate(key, times, paths) for factor, key in pairs], axis=2)
+            values = [factor.simulate(key, times, paths) for factor, key in pairs]
+            return Drawn.plain(jnp.stack(values, axis=2))
 
         return _conditional(hazards - explained, loadings), draw
 
@@ -176,6 +190,25 @@ class ConditionalSurvival(FactorModel):
         )
         horizon = self.horizon or longest
         return [dataclasses.replace(self, factors=each, horizon=horizon) for each in choices]
+
+    def _discretised(self, marginals: Marginals) -> tuple[LinearHazard, list[Rule]]:
+        """Each factor's quadrature rule by date, and the conditional that goes with them."""
+        loadings = self._loadings(marginals)
+        hazards, graded = _graded(self.factors, loadings, marginals)
+
+        def one_date(time: Array, graded: Array) -> tuple[list[Rule], Array]:
+            rules = [
+                f._quadrature(time, a.mean()) for f, a in zip(self.factors, loadings.T, strict=True)
+            ]
+            # The rule's own transform, not the true one, so that it reproduces every name exactly.
+            logs = [
+                jnp.log(einsum("nk,k->n", jnp.exp(-a[:, None] * values[None]), weights))
+                for (values, weights), a in zip(rules, graded.T, strict=True)
+            ]
+            return rules, -jnp.stack(logs).sum(0)
+
+        rules, explained = jax.vmap(one_date)(jnp.maximum(marginals.times, 1e-6), graded)
+        return _conditional(hazards - explained, graded), rules
 
     def _loadings(self, marginals: Marginals) -> Float[Array, "name factor"]:
         if self.loadings is None:

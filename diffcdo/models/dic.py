@@ -2,13 +2,13 @@
 
 import abc
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, listing, numbers
 from diffcdo.market.curves import Curves
@@ -16,7 +16,7 @@ from diffcdo.market.dates import DAYS_A_YEAR, DateLike, Maturity, knot_times, to
 from diffcdo.market.market import Layout, Market, curves_of, layout_of
 from diffcdo.models import dic_scenarios
 from diffcdo.models.base import (
-    Conditional,
+    Driver,
     FactorModel,
     Marginals,
     Recovery,
@@ -37,12 +37,11 @@ class IndicatorModel(FactorModel):
     def scenarios(self, marginals: Marginals, granularity: int) -> Scenarios:
         return dic_scenarios.scenarios(self.applied(marginals), marginals)
 
-    def sampler(
-        self, marginals: Marginals, times: np.ndarray
-    ) -> tuple[Conditional, Callable[[PRNGKeyArray, int], Array]]:
+    def driver(self, marginals: Marginals) -> Driver:
         factors = self.applied(marginals)
-        draw = functools.partial(dic_scenarios.paths, factors, times)
-        return dic_scenarios.conditional(factors, marginals), draw
+        draw = functools.partial(dic_scenarios.paths, factors, marginals.times)
+        dimension = 2 * len(factors.correlation) + 1
+        return Driver(dic_scenarios.conditional(factors, marginals), dimension, draw)
 
 
 class DefaultIndicatorCopula(IndicatorModel):
@@ -108,6 +107,9 @@ class DefaultIndicatorCopula(IndicatorModel):
             self, curves_of(market, layout), np.arange(len(market.names)), pillars, times.ravel()
         )
         return jnp.swapaxes(p, 0, 1).reshape(len(market.names), *times.shape, -1)
+
+    def scenario_count(self) -> float:
+        return 64 if self.values is None else self.values.shape[-1]
 
     def resolve(self, layout: Layout) -> "DefaultIndicatorCopula":
         self._values()

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from diffcdo.models.base import (
+    Drawn,
     Grid,
     LinearHazard,
     Marginals,
@@ -25,7 +25,9 @@ from diffcdo.models.dic_factors import (
 )
 from diffcdo.models.dic_hazards import solve_equation_3, systemic_hazard
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, repeated
-from diffcdo.numerics.special import cumulative_hazard
+from diffcdo.numerics.correlation import common_first_root
+from diffcdo.numerics.derivatives import likelihood_ratio
+from diffcdo.numerics.special import cumulative_hazard, normal_cdf
 
 
 def scenarios(factors: Factors, marginals: Marginals) -> Scenarios:
@@ -97,20 +99,28 @@ def _hazards(factors: Factors, marginals: Marginals, times: Float[Array, "date f
     return cumulative_hazard(marginals._replace(probabilities=-jnp.expm1(-hazards)).graded)
 
 
-def paths(
-    factors: Factors, times: np.ndarray, key: PRNGKeyArray, count: int
-) -> Float[Array, "date path term"]:
+def paths(factors: Factors, times: Array, normals: Float[Array, "path dimension"]) -> Drawn:
     """Section 3.2: each factor keeps one quantile along a path."""
-    for_scores, for_nodes, for_armageddon = jax.random.split(key, 3)
-    shape = (count, len(factors.correlation))
-    between = correlated_places(factors, jax.random.normal(for_scores, shape))
-    nodes = jnp.floor(between + jax.random.uniform(for_nodes, shape))
-    values = values_at(factors.around(jnp.asarray(times)), nodes)
-    if factors.armageddon is None:
-        return values
-    clock = jax.random.exponential(for_armageddon, (1, count, 1))
-    over = clock < factors.armageddon * times[:, None, None]
-    return jnp.concatenate([values * ~over, over], axis=2)
+    count, held = len(factors.correlation), jax.lax.stop_gradient(factors)
+    ours, uniforms = -normals[:, :count], normal_cdf(normals[:, count:])
+    nodes = jnp.floor(correlated_places(held, ours) + uniforms[:, :count])
+    values = values_at(factors.around(times), nodes)
+    log_density = _log_density(factors.correlation, ours) if count > 1 else jnp.zeros(len(ours))
+    if factors.armageddon is not None:
+        rate = factors.armageddon
+        clock = jax.lax.stop_gradient(-jnp.log(uniforms[:, -1]) / rate)
+        over = clock[None, :, None] < times[:, None, None]
+        values = jnp.concatenate([values * ~over, over], axis=2)
+        log_density += over.any(0)[:, 0] * jnp.log(rate + 1e-30)
+        log_density -= rate * jnp.minimum(clock, times.max())
+    return Drawn(values, likelihood_ratio(log_density)[None])
+
+
+def _log_density(correlation: Array, normals: Array) -> Float[Array, " path"]:
+    """Of the scores that these normals give, which are held, to a constant."""
+    root = common_first_root(correlation)
+    scores = jax.lax.stop_gradient(einsum("sg,fg->fs", normals, root))
+    return -(jnp.linalg.solve(root, scores) ** 2).sum(0) / 2 - jnp.linalg.slogdet(root)[1]
 
 
 def _dated(factors: Factors, rule: Rule, times: Array) -> tuple[Array, Array, Array]:

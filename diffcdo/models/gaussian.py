@@ -1,86 +1,54 @@
-"""The one-factor Gaussian copula."""
+"""The Gaussian copula, with a faster rule for one factor."""
 
 import math
-from collections.abc import Callable
+from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, Numbers, numbers, whole_number
-from diffcdo.market.dates import Maturity
-from diffcdo.market.market import Layout
-from diffcdo.models.base import (
-    BLOCK,
-    Conditional,
-    FactorModel,
-    Marginals,
-    Recovery,
-    Scenarios,
-    checked_recovery,
-)
-from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, nudge, repeated
+from diffcdo.models.base import BLOCK, Barriers, Conditional, Drawn, Driver, Marginals, Scenarios
+from diffcdo.models.elliptical import Elliptical
+from diffcdo.numerics.arrays import einsum, repeated
+from diffcdo.numerics.elliptical import Margin
 from diffcdo.numerics.quadrature import normal_trapezoid
-from diffcdo.numerics.special import normal_cdf, normal_quantile
-
-MOST_FITTED_CORRELATION = 0.999
-CORRELATION_RULE = "a fraction from 0 to below 1 (30% is 0.3)"
+from diffcdo.numerics.special import normal_cdf
 
 _REACH = 6.0  # of the window, in standard deviations
 _SPACING = 1.45  # between nodes, in widths of the sharpest feature of the integrand
 _MOST_NODES = 4096
 
 
-class GaussianCopula(FactorModel):
-    """Name i defaults by t if b_i Z + sqrt(1 - b_i^2) e_i is below a threshold (Li, 2000).
+class GaussianCopula(Elliptical):
+    """Name i defaults by t if b_i . Z + sqrt(1 - |b_i|^2) e_i is below a threshold (Li, 2000).
 
-    Give either `correlation` or `loadings`, or neither for a model that is to be calibrated.
+    Give either `correlation` or `loadings`, or neither for a model that is to be calibrated. Up to
+    three factors are summed over. More, or a full matrix, are simulated.
+
+    Example:
+        GaussianCopula(0.3); GaussianCopula(matrix, names=["A", "B", "C"], components=2)
 
     Attributes:
-        correlation: one for all pairs of names, from 0 to below 1. Then b_i is its square root.
-        loadings: b_i between -1 and 1, for each name of the market, in the market's order.
+        correlation: one for all pairs of names, from 0 to below 1, whose square root is b_i. Or a
+            positive semi-definite matrix.
+        loadings: b_i, by name, or by name and factor. Each name's squares add up to less than 1.
+        names: those of the rows of a matrix or of loadings. By default the market's, in its order.
+        components: how many of a matrix's principal components to keep as factors. The rest of each
+            name's variance becomes its own.
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
-        nodes: the number of points in the integral over Z. By default it follows the correlation
-            and the pool's size, to keep expected tranche loss within 1e-6.
+        nodes: the number of points in the integral over each factor. By default it follows the
+            loadings and the pool's size, to keep one factor's expected tranche loss within 1e-6.
     """
 
-    correlation: Float[Array, ""] | None
-    loadings: Float[Array, " name"] | None
-    recovery: Recovery | None
-    nodes: int | None = eqx.field(static=True)
+    _scales: ClassVar[int] = 0
+    __init__ = Elliptical.__init__  # or type checkers would take it for a dataclass's
 
-    def __init__(
-        self,
-        correlation: Numbers | None = None,
-        *,
-        loadings: Numbers | None = None,
-        recovery: Recovery | None = None,
-        nodes: int | None = None,
-    ) -> None:
-        if correlation is not None and loadings is not None:
-            raise InputError("give a GaussianCopula either a correlation or loadings, not both")
-        self.correlation, self.loadings, self.recovery = None, None, checked_recovery(recovery)
-        self.nodes = None if nodes is None else whole_number("nodes", nodes, least=BLOCK)
-        if correlation is not None:
-            self.correlation = numbers(
-                "correlation", correlation, lambda c: (c >= 0) & (c < 1), CORRELATION_RULE, shape=()
-            )
-        if loadings is not None:
-            self.loadings = numbers("loadings", loadings, lambda b: abs(b) < 1, "between -1 and 1")
-
-    def resolve(self, layout: Layout) -> "GaussianCopula":
-        if self.correlation is None and self.loadings is None:
-            raise InputError("this GaussianCopula has no correlation: give one, or calibrate it")
-        if self.loadings is not None and self.loadings.shape != (len(layout.names),):
-            raise InputError(
-                f"loadings has shape {self.loadings.shape}, but must have one entry for each of "
-                f"the market's {len(layout.names)} names"
-            )
-        return self
+    def margin(self) -> Margin:
+        return Margin(None)
 
     def scenarios(self, marginals: Marginals, granularity: int) -> Scenarios:
+        if not self._one_factor:
+            return super().scenarios(marginals, granularity)
         conditional = self._conditional(marginals)
         wide = marginals.shares is not None
         nodes, weights = jax.vmap(lambda date: _quadrature(date, granularity, self.nodes, wide))(
@@ -88,39 +56,26 @@ class GaussianCopula(FactorModel):
         )
         return Scenarios(weights, nodes, conditional)
 
-    def sampler(
-        self, marginals: Marginals, times: np.ndarray
-    ) -> tuple[Conditional, Callable[[PRNGKeyArray, int], Array]]:
-        def draw(key: PRNGKeyArray, paths: int) -> Float[Array, "date path"]:
-            return jnp.broadcast_to(jax.random.normal(key, (paths,)), (len(times), paths))
+    def name_scenarios(self, marginals: Marginals) -> Scenarios:
+        if self._one_factor:
+            return self.scenarios(marginals, 256)
+        return super().name_scenarios(marginals)
 
-        return self._conditional(marginals), draw
+    def driver(self, marginals: Marginals) -> Driver:
+        if not self._one_factor:
+            return super().driver(marginals)
+        conditional = self._conditional(marginals)
+        sign = jnp.where(conditional.slopes[0].sum() < 0, -1, 1)
+        return Driver(conditional, 1, lambda normals: Drawn.plain(sign * normals.T))
 
-    def bounds(self) -> tuple["GaussianCopula", "GaussianCopula"]:
-        most = math.sqrt(MOST_FITTED_CORRELATION)
-        ends = (0.0, MOST_FITTED_CORRELATION) if self.loadings is None else (-most, most)
-        lower, upper = (jax.tree.map(lambda x, e=end: jnp.full_like(x, e), self) for end in ends)
-        return lower, upper
-
-    def starting_points(self, longest: Maturity) -> list[FactorModel]:
-        unset = self.correlation is None and self.loadings is None
-        return [GaussianCopula(0.3, recovery=self.recovery, nodes=self.nodes) if unset else self]
+    @property
+    def _one_factor(self) -> bool:
+        return self._factors == 1 and not self._whole
 
     def _conditional(self, marginals: Marginals) -> "_Probit":
-        loadings = self._loadings_of(marginals.by_grade(marginals.rows))
-        noise = jnp.sqrt(1 - loadings**2)
-        intercepts = normal_quantile(marginals.graded) / noise[None]
-        return _Probit(intercepts, jnp.broadcast_to(loadings / noise, intercepts.shape))
-
-    def _loadings_of(self, rows: Array) -> Float[Array, " name"]:
-        if self.loadings is not None:
-            return nan_unless(jnp.abs(self.loadings[rows]) < 1, self.loadings[rows])
-        assert self.correlation is not None
-        # Prices are smooth in the correlation at 0, though its root is not. Just above 0, the odd
-        # terms cancel between opposite nodes, and leave the right derivative.
-        root = jnp.sqrt(nudge(self.correlation, 16 * epsilon(), 1.0))
-        valid = (self.correlation >= 0) & (self.correlation < 1)
-        return jnp.broadcast_to(nan_unless(valid, root), rows.shape)
+        thresholds, loadings, noise, _ = self.latents(marginals)
+        slopes = jnp.broadcast_to(loadings[:, 0] / noise, thresholds.shape)
+        return _Probit(thresholds / noise[None], slopes)
 
 
 class _Probit(Conditional):
@@ -135,6 +90,10 @@ class _Probit(Conditional):
 
     def stress(self, factors: Float[Array, " scenario"]) -> Float[Array, "name scenario"]:
         return repeated(-factors, len(self.slopes))
+
+    def defaulted(self, factors: Array, barriers: Barriers) -> Float[Array, "name path"]:
+        scores = self.intercepts[:, None] - self.slopes[:, None] * factors[None]
+        return jnp.heaviside(scores - barriers.normals, 0.0)
 
 
 def _quadrature(

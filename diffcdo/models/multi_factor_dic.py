@@ -92,6 +92,10 @@ class MultiFactorDIC(IndicatorModel):
         known = concrete(self.correlation)
         return not (self._mixed or self.correlation.ndim or (known is not None and known < 0))
 
+    def scenario_count(self) -> float:
+        count = len(self.factors)
+        return self.factors[0].scenario_count() ** count if count <= MOST_FOR_QUADRATURE else np.inf
+
     def require_names(self, names: tuple[str, ...]) -> None:
         known = set(self.names)
         if missing := [name for name in names if name not in known]:

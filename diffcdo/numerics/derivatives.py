@@ -33,7 +33,7 @@ def implicit(
 
 @eqx.filter_custom_jvp
 def _implicit(root: Array, args: Any, *, equation: Equation, singular: bool) -> Array:
-    return root + _tripwire(args)
+    return root + tripwire(args)
 
 
 @_implicit.def_jvp
@@ -71,7 +71,7 @@ def keeping_rules(function: Callable[[Any], Array], args: Any, *, fragile: Any) 
 
 @eqx.filter_custom_jvp
 def _kept(args: Any, fragile: Any, *, function: Callable[[Any], Array]) -> Array:
-    return function(args) + _tripwire(fragile)
+    return function(args) + tripwire(fragile)
 
 
 @_kept.def_jvp
@@ -79,6 +79,23 @@ def _kept_jvp(primals: Any, tangents: Any, *, function: Callable[[Any], Array]) 
     value = _kept(*primals, function=function)
     _, change = eqx.filter_jvp(function, primals[:1], tangents[:1])
     return value, jnp.zeros_like(value) if change is None else change
+
+
+def first_order(value: Callable[[Any], Array], slope: Callable[[Any], Array], args: Any) -> Array:
+    """`value(args)`, with the first derivatives of `slope(args)`. Higher ones are NaN."""
+    return _first_order(args, value=value, slope=slope)
+
+
+@eqx.filter_custom_jvp
+def _first_order(args: Any, *, value: Callable[[Any], Array], slope: Any) -> Array:
+    return without_derivatives(value, args)
+
+
+@_first_order.def_jvp
+def _first_order_jvp(primals: Any, tangents: Any, *, value: Any, slope: Any) -> Any:
+    result = _first_order(*primals, value=value, slope=slope)
+    _, change = eqx.filter_jvp(slope, primals, tangents)
+    return result, jnp.zeros_like(result) if change is None else change * (1 + tripwire(primals))
 
 
 def by_reverse_jacobian(function: Callable[[Array], Array], x: Array) -> Array:
@@ -93,10 +110,20 @@ def by_reverse_jacobian(function: Callable[[Array], Array], x: Array) -> Array:
 
 def without_derivatives(function: Callable[[Any], Array], args: Any) -> Array:
     """`function(args)`, with NaN derivatives in place of ones that would be silently wrong."""
-    return function(jax.lax.stop_gradient(args)) + _tripwire(args)
+    return function(jax.lax.stop_gradient(args)) + tripwire(args)
 
 
-def _tripwire(tree: Any) -> Array:
+def likelihood_ratio(log_density: Array) -> Array:
+    """One, with the derivatives that a draw's weight needs if the draw itself is held."""
+    return jnp.exp(log_density - jax.lax.stop_gradient(log_density))
+
+
+def no_derivatives_if(broken: Array, x: Array) -> Array:
+    """`x`, whose derivatives are NaN where it is `broken`."""
+    return x + (jnp.sqrt(~broken + 0 * x) - ~broken)
+
+
+def tripwire(tree: Any) -> Array:
     """Zero, with a derivative of NaN in every array of the tree."""
     arrays = [x for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x) and x.size]
     return jnp.sqrt(0 * sum(jnp.nan_to_num(jnp.ravel(x)[0], posinf=0, neginf=0) for x in arrays))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from diffcdo.numerics.arrays import epsilon
+from diffcdo.numerics.derivatives import Equation, implicit
 
 _MOST_STEPS = 200
 
@@ -69,6 +70,17 @@ def find_root(
     first = _Search(unknown, unknown, start, -far, far, (far, far), done, 0, extra)
     end = jax.lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, first)
     return Root(end.x, end.f, end.extra)
+
+
+def implicit_root(equation: Equation, args: Any, guess: Array, lower: float, upper: float) -> Array:
+    """Zeros of `equation(x, args)`, which is elementwise increasing, with values of the order of 1.
+    They have every derivative in `args`, by `implicit`."""
+    held = jax.lax.stop_gradient(args)
+    root = find_root(
+        lambda x: (equation(x, held), None), guess, lower, upper, tolerance=epsilon() ** 0.8
+    )
+    value = (root.value + 0 * root.residual)[..., None]  # NaN stays NaN
+    return implicit(lambda x, args: equation(x[..., 0], args)[..., None], value, args)[..., 0]
 
 
 def differentiable_root(

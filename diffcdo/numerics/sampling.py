@@ -1,10 +1,16 @@
 """Exact random draws that JAX lacks, or makes one at a time."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from diffcdo.checks import InputError
 from diffcdo.numerics.special import normal_quantile
+
+SOBOL_BITS = 16  # a set of Sobol points has at most 2 to this power
 
 
 def gamma(key: PRNGKeyArray, shape: Float[Array, ""], count: int) -> Float[Array, " count"]:
@@ -50,3 +56,38 @@ def sobol_normals(key: PRNGKeyArray, count: int, size: int) -> Float[Array, "cou
     digits = qmc.Sobol(size, bits=32, rng=0).random(count) * 2.0**32
     shifted = jnp.asarray(digits.astype("uint32")) ^ jax.random.bits(key, (1, size), "uint32")
     return normal_quantile((shifted.astype(jnp.result_type(float)) + 0.5) / 2.0**32)
+
+
+def sobol_uniforms(
+    key: PRNGKeyArray, shape: tuple[int, int], chunk: Int[Array, ""]
+) -> Float[Array, "size count"]:
+    """One of a run of chunks, each a power of two of scrambled Sobol points. Whenever a set of
+    points is used up, the next takes a new digital shift from the key."""
+    directions, low = _sobol_directions(shape[0]), shape[1].bit_length() - 1
+    sets, place = jnp.divmod(chunk, 1 << (SOBOL_BITS - low))
+    digits = jax.random.bits(jax.random.fold_in(key, sets), (shape[0], 1), "uint32")
+    for bit, direction in enumerate(directions[low:]):
+        digits ^= jnp.where((place >> bit) & 1, direction[:, None], np.uint32(0))
+    first = np.zeros((shape[0], 1), np.uint32)
+    for direction in directions[:low]:
+        first = np.append(first, first ^ direction[:, None], axis=1)
+    return ((digits ^ first).astype(jnp.result_type(float)) + 0.5) / 2.0**32
+
+
+@functools.lru_cache(maxsize=32)
+def _sobol_directions(size: int) -> np.ndarray:
+    """By bit and coordinate. SciPy gives points in Gray code order, so the last of each power of
+    two differs from the first by one direction number."""
+    from scipy.stats import qmc
+
+    if size > qmc.Sobol.MAXDIM:
+        raise InputError(
+            f"these names and factors need {size:,} dimensions, but Sobol points have at most "
+            f"{qmc.Sobol.MAXDIM:,}: use MonteCarlo(key), which takes pseudo-random ones"
+        )
+    sobol = qmc.Sobol(size, bits=32, rng=0)
+    points = [sobol.random(1)]
+    for bit in range(SOBOL_BITS):
+        points.append(sobol.fast_forward(2**bit - 1).random(1))
+    digits = (np.concatenate(points) * 2.0**32).astype(np.uint32)
+    return digits[1:] ^ digits[:1]

@@ -43,3 +43,10 @@ def decay_moments(x: Array) -> tuple[Array, Array]:
     decay = jnp.exp(-far)
     zeroth = (1 - decay) / far
     return jnp.where(small, series(0), zeroth), jnp.where(small, series(1), (zeroth - decay) / far)
+
+
+def log_one_less_exp(x: Array) -> Array:
+    """log(1 - exp(-x)), to full accuracy for any x above 0."""
+    small = x < math.log(2)
+    near, far = jnp.where(small, x, 1), jnp.where(small, 1, x)
+    return jnp.where(small, jnp.log(-jnp.expm1(-near)), jnp.log1p(-jnp.exp(-far)))

@@ -69,13 +69,9 @@ def expected_amounts(
     independent of all else. It serves jump to default.
     """
     marginals = problem.marginals(times)
-    probabilities = marginals.probabilities
     scenarios = scenarios_of(problem, model, marginals, used)
-    if struck is not None:
-        scenarios = scenarios._replace(
-            conditional=_strike(scenarios.conditional, struck, marginals)
-        )
-        probabilities += struck * (1 - probabilities)
+    conditional, probabilities = with_strikes(scenarios.conditional, marginals, struck)
+    scenarios = scenarios._replace(conditional=conditional)
 
     def one_side(side: Side) -> Float[Array, "layer date"]:
         mean = einsum("dn,n->d", probabilities, side.layers(problem).amounts)
@@ -92,7 +88,9 @@ def layer_amounts(
 
     def expected(lower: Array, upper: Array) -> Array:
         layers = Layers(amounts, lower, upper)
-        return _expected(layers, mean, lambda: problem.engine.expected_payoffs(scenarios, layers))
+        return _expected(
+            layers, mean, lambda: problem.summing_engine.expected_payoffs(scenarios, layers)
+        )
 
     if not isinstance(scenarios.conditional, Random) and scenarios.grid is None:
         return expected(side.lower, side.upper)
@@ -107,7 +105,7 @@ def layer_amounts(
 
     def sampled() -> Float[Array, "date layer"]:
         return layered(
-            problem.engine.expected_payoffs(scenarios, Layers(amounts, distinct, beyond)).T
+            problem.summing_engine.expected_payoffs(scenarios, Layers(amounts, distinct, beyond)).T
         ).T
 
     if not isinstance(problem.engine, SemiAnalytic):
@@ -132,7 +130,7 @@ def scenarios_of(
     graded = marginals if recovery is None else recovery.graded(marginals)
     if isinstance(problem.engine, SemiAnalytic) and isinstance(model, MultiFactorDIC):
         graded = graded._replace(draws=problem.engine.draws(len(model.factors)))
-    scenarios = model.scenarios(graded, problem.engine.granularity(len(marginals.rows)))
+    scenarios = model.scenarios(graded, problem.summing_engine.granularity(len(marginals.rows)))
     scenarios = scenarios._replace(weights=jnp.where(used[:, None], scenarios.weights, 0))
     if recovery is None:
         return scenarios
@@ -167,10 +165,17 @@ class _OnSide(Random):
         return Outcomes(probabilities, self.side.fractions(recoveries))
 
 
-def _strike(inner: Conditional, struck: Array, marginals: Marginals) -> Conditional:
-    if isinstance(inner, Random):
-        return _StruckAtRandom(inner, struck, repeated(marginals.curves.recoveries, len(struck)))
-    return _Struck(inner, struck)
+def with_strikes(
+    inner: Conditional, marginals: Marginals, struck: Float[Array, "date name"] | None
+) -> tuple[Conditional, Float[Array, "date name"]]:
+    """The conditional and the default probabilities, with any extra defaults."""
+    if struck is None:
+        return inner, marginals.probabilities
+    probabilities = marginals.probabilities + struck * (1 - marginals.probabilities)
+    if not isinstance(inner, Random):
+        return _Struck(inner, struck), probabilities
+    recoveries = repeated(marginals.curves.recoveries, len(struck))
+    return _StruckAtRandom(inner, struck, recoveries), probabilities
 
 
 class _Struck(Conditional):

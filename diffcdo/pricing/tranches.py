@@ -1,41 +1,26 @@
-"""The expected losses and legs of tranches, under any model."""
+"""The expected losses of tranches, under any model."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from diffcdo.engines.base import Layers
 from diffcdo.engines.exact import Exact
-from diffcdo.engines.semi_analytic import BATCHES, SemiAnalytic
-from diffcdo.market.legs import Legs, period_defaults, tranche_legs
+from diffcdo.engines.indicators import Amounts, simulated_payoff
+from diffcdo.engines.simulation import Paths
 from diffcdo.models.base import FactorModel
 from diffcdo.models.base_correlation import Skew, Surface
 from diffcdo.models.mapping import Mapping
-from diffcdo.numerics.arrays import epsilon, nan_unless, take
+from diffcdo.numerics.arrays import einsum, epsilon, nan_unless
 from diffcdo.numerics.derivatives import keeping_rules
 from diffcdo.pricing.attrition import expected_amounts, sides_of
 from diffcdo.pricing.mapping import index_weights, mapped_skews
 from diffcdo.pricing.surface import surface_amounts
-from diffcdo.pricing.valuation import Valuation, valuation
 from diffcdo.problem import Problem
 
 
-def tranche_valuation(problem: Problem, attrition: Float[Array, "2 tranche date"]) -> Valuation:
-    legs = legs_of(problem, problem.weights, *attrition)
-    plan, tranches = problem.plan, jnp.arange(attrition.shape[1])
-    final = attrition[0, tranches, plan.slots[plan.contracts, -1]]
-    return valuation(problem, legs, final, *seasoning(problem))
-
-
-def final_losses(problem: Problem) -> Float[Array, " tranche"]:
-    """`Valuation.expected_loss`, with no work on earlier dates."""
-    plan, maturities = problem.plan, jnp.arange(len(problem.plan.horizons))
-    ends = plan._replace(times=plan.horizons, slots=maturities[:, None])
-    lost = expected_attrition(problem.replace(plan=ends))[0]
-    return lost[jnp.arange(len(lost)), plan.contracts]
-
-
-def seasoning(problem: Problem) -> tuple[Float[Array, " tranche"], Float[Array, " tranche"]]:
-    """The fraction of each tranche that past defaults have left, and the fraction lost to them."""
+def tranche_seasoning(problem: Problem) -> tuple[Float[Array, " trade"], Float[Array, " trade"]]:
     attach, detach = problem.terms.attach, problem.terms.detach
     sides = sides_of(problem, attach, detach)
     taken = 1 - (sides.upper - sides.lower) / (detach - attach)[None]
@@ -44,32 +29,11 @@ def seasoning(problem: Problem) -> tuple[Float[Array, " tranche"], Float[Array, 
     return jnp.where(left > epsilon() ** 0.75, left, 0), taken[0]
 
 
-def legs_of(
-    problem: Problem,
-    weights: Float[Array, " name"],
-    lost: Float[Array, "tranche date"],
-    retired: Float[Array, "tranche date"],
-) -> Legs:
-    curves, plan = problem.paid_curves, problem.plan
-    defaults = jax.vmap(lambda s: period_defaults(curves, s, problem.conventions))(plan.schedules)
-
-    def one(contract: Array, lost: Array, retired: Array) -> Legs:
-        schedule, timing, slots = take((plan.schedules, defaults, plan.slots), contract)
-        return tranche_legs(curves, schedule, timing, weights, lost[slots], retired[slots])
-
-    return jax.vmap(one)(plan.contracts, lost, retired)
-
-
-def expected_attrition(
+def tranche_attrition(
     problem: Problem, struck: Float[Array, "date name"] | None = None
 ) -> Float[Array, "2 tranche date"]:
-    """The fraction of what is outstanding that is lost, and the fraction that stops paying premium.
-
-    `struck` is as for `expected_amounts`.
-    """
+    """By an engine that sums over scenarios."""
     model = problem.model
-    if isinstance(problem.engine, SemiAnalytic):
-        return attrition_batches(problem).mean(0)
     if not isinstance(model, Mapping):
         skews = jax.vmap(model.skew)(problem.plan.horizons) if isinstance(model, Surface) else None
         return _attrition(problem, skews, struck)
@@ -81,18 +45,36 @@ def expected_attrition(
     return (weights[:, None, :, None] * jnp.stack(by_index)).sum(0)
 
 
-def attrition_batches(problem: Problem) -> Float[Array, "batch 2 tranche date"]:
-    """Independent estimates, by semi-analytical Monte Carlo. They share all but their points."""
-    engine = problem.engine
-    assert isinstance(engine, SemiAnalytic)
-    batches = jax.vmap(lambda k: _attrition(problem.replace(engine=engine.in_batch(k)), None, None))
-    return batches(jnp.arange(BATCHES))
+def simulated_tranches(
+    problem: Problem, probabilities: Float[Array, "date name"], paths: Paths
+) -> tuple[Float[Array, "date 2 tranche path"], Float[Array, "date path"]]:
+    """Each path's attrition by date, and its pool's loss less the mean."""
+    sides, weights = sides_of(problem, problem.terms.attach, problem.terms.detach), problem.weights
+    layers = jax.vmap(lambda side: side.layers(problem))(sides)
+    losses = sides.losses[:, None]
+    amounts = Amounts(losses * weights[None], jnp.where(losses, -weights[None], weights[None]))
+    means = einsum("dn,n->d", probabilities, problem.loss_amounts)
+
+    def one_date(date: Array) -> tuple[Array, Array]:
+        def payoff(sums: Float[Array, "side state"]) -> Float[Array, "payoff state"]:
+            attrition = as_fractions(problem, jax.vmap(Layers.payoffs)(layers, sums))
+            return jnp.concatenate([*attrition, sums[:1] - means[date]])
+
+        recoveries = problem.paid_curves.recoveries
+        results = simulated_payoff(payoff, amounts, recoveries, *paths.at(date), paths.barriers)
+        return results[:-1].reshape(2, -1, results.shape[1]), results[-1]
+
+    return paths.by_date(one_date, np.arange(len(means)))
 
 
 def as_fractions(
     problem: Problem, amounts: Float[Array, "side tranche date"]
 ) -> Float[Array, "2 tranche date"]:
-    attach, detach, (left, _) = problem.terms.attach, problem.terms.detach, seasoning(problem)
+    attach, detach, (left, _) = (
+        problem.terms.attach,
+        problem.terms.detach,
+        tranche_seasoning(problem),
+    )
     width = nan_unless((attach >= 0) & (attach < detach) & (detach <= 1), detach - attach)
     scale = (left > 0) / (width * jnp.where(left > 0, left, 1))
     return jnp.stack([amounts[0], amounts.sum(0)]) * scale[None, :, None]

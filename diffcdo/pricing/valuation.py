@@ -1,10 +1,12 @@
 """What trades are worth, from their legs."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcdo.market.legs import Legs
+from diffcdo.market.legs import Legs, period_defaults, tranche_legs
+from diffcdo.numerics.arrays import take
 from diffcdo.problem import Problem
 
 
@@ -69,3 +71,19 @@ def valuation(
         outstanding=outstanding,
         realised_loss=realised_loss,
     )
+
+
+def legs_of(
+    problem: Problem,
+    weights: Float[Array, " name"],
+    lost: Float[Array, "trade date"],
+    retired: Float[Array, "trade date"],
+) -> Legs:
+    curves, plan = problem.paid_curves, problem.plan
+    defaults = jax.vmap(lambda s: period_defaults(curves, s, problem.conventions))(plan.schedules)
+
+    def one(contract: Array, lost: Array, retired: Array) -> Legs:
+        schedule, timing, slots = take((plan.schedules, defaults, plan.slots), contract)
+        return tranche_legs(curves, schedule, timing, weights, lost[slots], retired[slots])
+
+    return jax.vmap(one)(plan.contracts, lost, retired)

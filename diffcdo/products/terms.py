@@ -21,6 +21,12 @@ _RULES: dict[str, tuple[Any, str]] = {
 }
 
 
+def checked_fixed_recovery(recovery: Numbers | None) -> Array | None:
+    if recovery is None:
+        return None
+    return numbers("fixed_recovery", recovery, *RULES["recovery"], shape=())
+
+
 def row_of_terms(
     maturity: DateLike | Iterable[DateLike], **given: tuple[Numbers, str]
 ) -> tuple[tuple[Maturity, ...], list[Array]]:

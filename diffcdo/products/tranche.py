@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, Numbers, concrete, numbers, require_type
+from diffcdo.checks import InputError, Numbers, concrete, require_type
 from diffcdo.market.dates import Conventions, DateLike, Maturity, to_conventions
 from diffcdo.market.holdings import holdings_of
 from diffcdo.market.market import Market
-from diffcdo.market.quotes import RULES
 from diffcdo.products.pool import Pool
-from diffcdo.products.terms import row_of_terms
+from diffcdo.products.terms import checked_fixed_recovery, row_of_terms
 
 
 class Tranche(eqx.Module):
@@ -73,10 +72,7 @@ class Tranche(eqx.Module):
         )
         self.attach, self.detach, self.coupon, self.upfront, self.notional = terms
         _check_strikes(attach, detach)
-        self.fixed_recovery = None
-        if fixed_recovery is not None:
-            rule = RULES["recovery"]
-            self.fixed_recovery = numbers("fixed_recovery", fixed_recovery, *rule, shape=())
+        self.fixed_recovery = checked_fixed_recovery(fixed_recovery)
 
 
 class TrancheQuotes(eqx.Module):

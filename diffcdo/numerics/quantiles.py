@@ -1,0 +1,103 @@
+"""Random variables as functions of a standard normal score, differentiable in their parameters.
+
+That is what lets one quadrature rule, Sobol points and importance sampling serve any factor.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from diffcdo.numerics.arrays import einsum
+from diffcdo.numerics.panels import REACH, normal_panels
+from diffcdo.numerics.piecewise import Piecewise, cell_points, fitted, looked_up
+from diffcdo.numerics.roots import implicit_root
+from diffcdo.numerics.special import normal_cdf
+from diffcdo.numerics.student import Student
+
+_SCORES = REACH * (2 * cell_points(28) - 1)
+NOISE_SCORES = np.arange(-REACH, REACH + 1)
+
+
+class Quantiles(NamedTuple):
+    """A table of asinh(value / scale), which is smooth in the score however heavy the tails."""
+
+    table: Piecewise
+    scale: Float[Array, ""]
+
+    def at(self, scores: Array) -> Array:
+        """Past the table's end, where the probability is 1e-12, it goes on in a line."""
+        inside = jnp.clip(scores, -REACH, REACH)
+        slopes = self.table[np.array([0, -1]), -2] * len(self.table) / REACH
+        beyond = (scores - inside) * jnp.where(scores < 0, slopes[0], slopes[1])
+        return self.scale * jnp.sinh(looked_up(self.table, (inside / REACH + 1) / 2) + beyond)
+
+
+def student_quantiles(student: Student, scale: Array) -> Quantiles:
+    sizes = student.beyond(jnp.log(normal_cdf(-jnp.abs(_SCORES))))
+    return Quantiles(fitted(np.sign(_SCORES) * jnp.arcsinh(sizes)), scale)
+
+
+def log_gamma_quantiles(shape: Array) -> Quantiles:
+    """Of the log of a gamma variable whose mean is 1."""
+    return _inverted(_gamma_log_odds, shape, jax.lax.stop_gradient(jax.lax.rsqrt(shape)))
+
+
+def _gamma_log_odds(y: Array, shape: Array) -> Array:
+    """The density is exp(-shape (e^y - 1 - y)), to a constant factor."""
+    steps = np.arange(-3.1, 4.2, 0.1)
+    spans = np.exp(steps - np.exp(-steps))
+
+    def tail(y: Array, side: Array) -> Array:
+        """The mass on one side of y, over the density at y."""
+        length = 1 / (shape * jnp.abs(jnp.expm1(y)) + jnp.sqrt(shape * jnp.exp(y)))
+        length = jax.lax.stop_gradient(length)
+        moves = jnp.minimum((side * length)[..., None] * spans[None, None], 30)
+        density = jnp.exp(-shape * (jnp.exp(y)[..., None] * jnp.expm1(moves) - moves))
+        return length * einsum("cps,s->cp", density, spans * (1 + np.exp(-steps)))
+
+    total = tail(jnp.zeros((1, 2)), jnp.array([[-1.0, 1.0]])).sum()
+    y, side = jnp.minimum(y, 10), jnp.where(y < 0, -1.0, 1.0)
+    outer = jnp.log(tail(y, side) / total) - shape * (jnp.expm1(y) - y)
+    return side * (jnp.log1p(-jnp.exp(outer)) - outer)
+
+
+def sum_quantiles(
+    part: Partial,
+    tails: Partial,
+    levels: Float[Array, " level"],
+    breaks: Float[Array, " jump"],
+) -> Quantiles:
+    """Of part(Z) + noise, for a rising function of a standard normal.
+
+    Args:
+        tails: the noise's probabilities below and above a value.
+        levels: roughly its quantiles at `NOISE_SCORES`.
+        breaks: the scores at which `part` jumps.
+    """
+    fine = np.linspace(-REACH - 2, REACH + 2, 2049)
+    rising = jax.lax.stop_gradient(jax.lax.cummax(jnp.arcsinh(part(jnp.asarray(fine)))))
+
+    def log_odds(x: Array, args: Any) -> Array:
+        part, tails, levels, breaks, rising = args
+        # Across a panel, neither term's score moves by more than 1.
+        steps = jax.lax.stop_gradient(jnp.interp(jnp.arcsinh(x - levels), rising, fine))
+        scores, weights = normal_panels(jnp.concatenate([steps, fine[::128], breaks]))
+        below, above = (einsum("s,s", p, weights) for p in tails(x - part(scores)))
+        return jnp.log(below + 1e-30) - jnp.log(above + 1e-30)
+
+    args = (part, tails, levels, breaks, rising)
+    return _inverted(jax.vmap(jax.vmap(log_odds, (0, None)), (0, None)), args, jnp.ones(()))
+
+
+def _inverted(log_odds: Callable[[Array, Any], Array], args: Any, scale: Array) -> Quantiles:
+    def excess(x: Array, args: tuple[Any, Array]) -> Array:
+        targets = jnp.log(normal_cdf(jnp.asarray(_SCORES)) / normal_cdf(-jnp.asarray(_SCORES)))
+        return jnp.arcsinh(log_odds(args[1] * jnp.sinh(x), args[0])) - jnp.arcsinh(targets)
+
+    roots = implicit_root(excess, (args, scale), jnp.arcsinh(_SCORES), -30.0, 30.0)
+    return Quantiles(fitted(roots), scale)
