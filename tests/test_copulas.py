@@ -185,6 +185,15 @@ def test_latent_variable_models_against_a_plain_simulation():
     assert (np.abs(found - expected) < 3 * np.sqrt(expected / len(z))).all()
 
 
+def test_gumbel_s_slope_at_independence_is_its_generator_s():
+    def pair(theta):
+        return dc.joint_default_probabilities(POOL, MARKET, dc.GumbelCopula(theta), END)[1, 2]
+
+    generator, inverse = GENERATORS[dc.GumbelCopula]
+    expected = jax.jacfwd(lambda theta: generator(inverse(P[1:], theta).sum(), theta))(1.0)
+    assert float(jax.jacfwd(pair)(1.0)) == pytest.approx(float(expected), rel=0.005)
+
+
 def history(matrix, days):
     moves = np.random.default_rng(0).multivariate_normal(np.zeros(len(matrix)), matrix, days)
     return 100 * np.exp(0.02 * moves.cumsum(0))

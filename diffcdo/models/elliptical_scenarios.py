@@ -77,7 +77,7 @@ def _counts(latents: Latents, granularity: int, capacity: int) -> Array:
     if latents.squares is not None:
         scales = latents.scale(jnp.array([[-2.0], [-1.0]]))
         slopes = latents.thresholds[len(latents.thresholds) // 4] * (scales[1] - scales[0])
-        sharpness.append(2 * (slopes**2 / (first + blur)).mean()[None])
+        sharpness.append(1 + 3 * (slopes**2 / (first + blur)).mean()[None])
     needed = 2 * _REACH / _SPACING * jnp.sqrt(2 + jnp.nan_to_num(jnp.concatenate(sharpness))) + 2
     needed = jnp.minimum(needed, capacity / 8 ** (len(needed) - 1))
     shrink = jnp.minimum(1, (capacity / needed.prod()) ** (1 / len(needed)))

@@ -11,8 +11,10 @@ from jaxtyping import Array, Float
 from diffcdo.models.archimedean import Archimedean
 from diffcdo.models.one_factor import OneFactor, OneFactorModel
 from diffcdo.numerics.arrays import epsilon, nan_unless, nudge
-from diffcdo.numerics.quantiles import NOISE_SCORES, sum_quantiles
+from diffcdo.numerics.quantiles import noise_scores, sum_quantiles
 from diffcdo.numerics.special import normal_cdf
+
+_CELLS = 60  # near independence, the upper tail turns sharply
 
 
 class GumbelCopula(Archimedean, OneFactorModel):
@@ -31,14 +33,14 @@ class GumbelCopula(Archimedean, OneFactorModel):
     @property
     def _theta(self) -> Float[Array, ""]:
         theta = super()._theta
-        return nan_unless(theta >= 1, nudge(theta, 1 + epsilon() ** 0.5, 21))
+        return nan_unless(theta >= 1, nudge(theta, 1 + max(1e-6, epsilon() ** 0.5), 21))
 
     def one_factor(self, probabilities: Float[Array, "date name"]) -> OneFactor:
         """Kanter (1975): log V is (theta - 1) (log A(U) - log E), U uniform and E exponential."""
         excess = self._theta - 1
-        levels = -jnp.log(-jax.scipy.special.log_ndtr(jnp.asarray(NOISE_SCORES)))
+        levels = -jnp.log(-jax.scipy.special.log_ndtr(noise_scores()))
         quantiles = sum_quantiles(
-            Partial(_log_a, excess), Partial(_gumbel_tails), levels, self.breaks()
+            Partial(_log_a, excess), Partial(_gumbel_tails), levels, self.breaks(), _CELLS
         )
         return OneFactor(self._conditional(probabilities), lambda z: excess * quantiles.at(z))
 

@@ -1,14 +1,13 @@
 """Models in which a name defaults if the common factor, plus noise of its own, is low enough."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from diffcdo.models.base import Conditional
 from diffcdo.models.one_factor import OneFactor
 from diffcdo.numerics.arrays import repeated
-from diffcdo.numerics.quantiles import NOISE_SCORES, sum_quantiles
+from diffcdo.numerics.quantiles import noise_scores, sum_quantiles
 from diffcdo.numerics.special import normal_cdf, normal_quantile
 from diffcdo.numerics.student import Student
 
@@ -20,9 +19,9 @@ def latent_model(
     breaks: Float[Array, " jump"],
 ) -> OneFactor:
     """The noise is a standard t, or else a standard normal. Thresholds are quantiles of the sum."""
-    levels = jnp.asarray(NOISE_SCORES)
+    levels = noise_scores()
     if noise is not None:
-        levels = np.sign(NOISE_SCORES) * jnp.sqrt(noise.dof * jnp.expm1(levels**2 / noise.dof))
+        levels = jnp.sign(levels) * jnp.sqrt(noise.dof * jnp.expm1(levels**2 / noise.dof))
     quantiles = sum_quantiles(factor, Partial(_tails, noise), levels, breaks)
     thresholds = quantiles.at(normal_quantile(probabilities))
     return OneFactor(_Shifted(thresholds, repeated(noise, len(thresholds))), factor)

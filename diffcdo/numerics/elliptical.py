@@ -25,7 +25,8 @@ class Margin(NamedTuple):
     def thresholds(self, p: Array) -> Array:
         if self.student is None:
             return normal_quantile(p)
-        return self.student.quantile(nudge(p, 1e-16, 1 - epsilon()))
+        # A rarer default would lie beyond the quadrature's reach, and lose its derivative.
+        return self.student.quantile(nudge(p, 3e-8, 1 - max(3e-8, epsilon())))
 
     def scale(self) -> Quantiles | None:
         """Of log W^2."""

@@ -43,7 +43,7 @@ def adapted_edges(
         roots = jnp.sqrt(jnp.stack([p, 1 - p]))
         features = 2 * jnp.sqrt(events * (jnp.diff(roots) ** 2).sum(0).mean(0))
         # The fourth root of those shows where a probability is small, but changing fast.
-        features += 4 * jnp.abs(jnp.diff(jnp.sqrt(jnp.sqrt(roots)))).sum(0).mean(0)
+        features += 12 * jnp.abs(jnp.diff(jnp.sqrt(jnp.sqrt(roots)))).sum(0).mean(0)
         jumps = jnp.diff((pilot[None] > breaks[:, None]).sum(0)) > 0
         steps, middles = jnp.diff(pilot), (pilot[1:] + pilot[:-1]) / 2
         density = jnp.where(jumps, 0, jnp.nan_to_num(features / steps)) / _FEATURES

@@ -19,8 +19,16 @@ from diffcdo.numerics.roots import implicit_root
 from diffcdo.numerics.special import normal_cdf
 from diffcdo.numerics.student import Student
 
-_SCORES = REACH * (2 * cell_points(28) - 1)
-NOISE_SCORES = np.arange(-REACH, REACH + 1)
+_CELLS = 28
+
+
+# Made afresh, since JAX remembers an array's precision even after float64 is turned on.
+def _scores(cells: int = _CELLS) -> Float[Array, "cell point"]:
+    return jnp.asarray(REACH * (2 * cell_points(cells) - 1))
+
+
+def noise_scores() -> Float[Array, " level"]:
+    return jnp.arange(-REACH, REACH + 1)
 
 
 class Quantiles(NamedTuple):
@@ -38,8 +46,8 @@ class Quantiles(NamedTuple):
 
 
 def student_quantiles(student: Student, scale: Array) -> Quantiles:
-    sizes = student.beyond(jnp.log(normal_cdf(-jnp.abs(_SCORES))))
-    return Quantiles(fitted(np.sign(_SCORES) * jnp.arcsinh(sizes)), scale)
+    sizes = student.beyond(jnp.log(normal_cdf(-jnp.abs(_scores()))))
+    return Quantiles(fitted(jnp.sign(_scores()) * jnp.arcsinh(sizes)), scale)
 
 
 def log_gamma_quantiles(shape: Array) -> Quantiles:
@@ -71,12 +79,13 @@ def sum_quantiles(
     tails: Partial,
     levels: Float[Array, " level"],
     breaks: Float[Array, " jump"],
+    cells: int = _CELLS,
 ) -> Quantiles:
     """Of part(Z) + noise, for a rising function of a standard normal.
 
     Args:
         tails: the noise's probabilities below and above a value.
-        levels: roughly its quantiles at `NOISE_SCORES`.
+        levels: roughly its quantiles at `noise_scores()`.
         breaks: the scores at which `part` jumps.
     """
     fine = np.linspace(-REACH - 2, REACH + 2, 2049)
@@ -91,13 +100,15 @@ def sum_quantiles(
         return jnp.log(below + 1e-30) - jnp.log(above + 1e-30)
 
     args = (part, tails, levels, breaks, rising)
-    return _inverted(jax.vmap(jax.vmap(log_odds, (0, None)), (0, None)), args, jnp.ones(()))
+    return _inverted(jax.vmap(jax.vmap(log_odds, (0, None)), (0, None)), args, jnp.ones(()), cells)
 
 
-def _inverted(log_odds: Callable[[Array, Any], Array], args: Any, scale: Array) -> Quantiles:
+def _inverted(
+    log_odds: Callable[[Array, Any], Array], args: Any, scale: Array, cells: int = _CELLS
+) -> Quantiles:
     def excess(x: Array, args: tuple[Any, Array]) -> Array:
-        targets = jnp.log(normal_cdf(jnp.asarray(_SCORES)) / normal_cdf(-jnp.asarray(_SCORES)))
+        targets = jnp.log(normal_cdf(_scores(cells)) / normal_cdf(-_scores(cells)))
         return jnp.arcsinh(log_odds(args[1] * jnp.sinh(x), args[0])) - jnp.arcsinh(targets)
 
-    roots = implicit_root(excess, (args, scale), jnp.arcsinh(_SCORES), -30.0, 30.0)
+    roots = implicit_root(excess, (args, scale), jnp.arcsinh(_scores(cells)), -30.0, 30.0)
     return Quantiles(fitted(roots), scale)
