@@ -95,7 +95,7 @@ def test_a_model_used_elsewhere_says_what_differs(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "needs a later diffcdo"),
+        ({"version": 3}, "needs a later diffcdo"),
         ({"format": "other"}, "not a diffcdo model"),
         ({"model": {"kind": "gaussian", "correlation": 7}}, "correlation is 7"),
         ({"model": {"kind": "unheard-of"}}, "'unheard-of' is missing or unknown"),

@@ -20,16 +20,28 @@ from diffcdo.market.basis import IndexBasis
 from diffcdo.market.dates import Conventions, to_conventions, to_date, to_maturities
 from diffcdo.models.base import Model
 from diffcdo.models.base_correlation import BaseCorrelation
+from diffcdo.models.clayton import ClaytonCopula
 from diffcdo.models.conditional_survival import ConditionalSurvival
 from diffcdo.models.dic import DefaultIndicatorCopula
+from diffcdo.models.double_t import DoubleTCopula
 from diffcdo.models.factors import IntegratedCIR, PolyaProcess
+from diffcdo.models.frank import FrankCopula
 from diffcdo.models.gaussian import GaussianCopula
+from diffcdo.models.gumbel import GumbelCopula
+from diffcdo.models.random_loadings import RandomFactorLoadings
 from diffcdo.models.recovery import CumulativeNormalRecovery, DiscreteRecovery, MarkdownRecovery
+from diffcdo.models.student_t import StudentTCopula
 
-_FORMAT, _VERSION = "diffcdo-model", 1
+_FORMAT, _VERSION = "diffcdo-model", 2  # which only adds kinds and fields to version 1
 MODELS: dict[str, Any] = {
     "base-correlation": BaseCorrelation,
     "gaussian": GaussianCopula,
+    "student-t": StudentTCopula,
+    "double-t": DoubleTCopula,
+    "random-factor-loadings": RandomFactorLoadings,
+    "clayton": ClaytonCopula,
+    "gumbel": GumbelCopula,
+    "frank": FrankCopula,
     "cs": ConditionalSurvival,
     "dic": DefaultIndicatorCopula,
 }
@@ -104,10 +116,10 @@ def load_model(path: PathLike) -> SavedModel:
             raise InputError(f"is not valid JSON: {error}") from None
         if not isinstance(content, dict) or content.get("format") != _FORMAT:
             raise InputError("is not a diffcdo model file")
-        if content.get("version") != _VERSION:
+        if content.get("version") not in range(1, _VERSION + 1):
             raise InputError(
                 f"has format version {content.get('version')!r}, but this diffcdo reads only "
-                f"version {_VERSION}: a later version needs a later diffcdo"
+                f"up to version {_VERSION}: a later version needs a later diffcdo"
             )
         try:
             return _restore(content)
