@@ -3,7 +3,7 @@ BIN := .venv/bin
 PEER := .venv-financepy
 IG45 ?= $(DIFFCDO_REFERENCE_DATA)/cdx-ig45-2025-11-19
 
-.PHONY: demo test lint install-check bench bench-cs bench-dic studies studies-dic
+.PHONY: demo test lint install-check bench bench-cs bench-dic bench-baskets studies studies-dic studies-copulas
 
 demo: .venv/.installed
 	$(BIN)/diffcdo demo
@@ -29,6 +29,9 @@ bench-cs: .venv/.installed
 bench-dic: .venv/.installed
 	$(BIN)/python benchmarks/dic.py
 
+bench-baskets: .venv/.installed $(PEER)/.installed
+	$(BIN)/python benchmarks/baskets.py --peer $(PEER)/bin/python
+
 studies: .venv/.installed
 	$(BIN)/python calibration/itraxx_s8_2008_03_14.py
 	$(BIN)/python calibration/itraxx_s8_2007_09_20.py
@@ -37,6 +40,9 @@ studies: .venv/.installed
 studies-dic: .venv/.installed
 	$(BIN)/python calibration/dic_2009_12_31.py
 	$(BIN)/python calibration/dic_cdx_ig45.py $(IG45)/pool.csv $(IG45)/quotes.csv
+
+studies-copulas: .venv/.installed
+	$(BIN)/python calibration/copulas_cdx_ig45.py $(IG45)/pool.csv $(IG45)/quotes.csv
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv

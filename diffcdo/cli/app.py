@@ -38,7 +38,7 @@ def _diffcdo(
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Price, risk and calibrate CDO tranches.
+    """Price, risk and calibrate CDO tranches and baskets.
 
     The exit status is 0 when done, 2 for bad input, and 3 when there is no acceptable fit.
     """

@@ -9,6 +9,7 @@ import diffcdo as dc
 from diffcdo.calibration.compound import compound_errors
 from diffcdo.calibration.objectives import Objective
 from diffcdo.checks import InputError
+from diffcdo.cli.copulas import ELLIPTICAL, ByName
 from diffcdo.cli.groups import Inputs, Json
 from diffcdo.cli.modelling import Parts
 from diffcdo.cli.output import note, show, working
@@ -21,7 +22,19 @@ from diffcdo.report import records
 from diffcdo.report.tables import fit_tables
 
 NO_FIT = 3
-Kind = Literal["base-correlation", "gaussian", "compound-correlation", "cs", "dic"]
+Kind = Literal[
+    "base-correlation",
+    "gaussian",
+    "student-t",
+    "double-t",
+    "random-factor-loadings",
+    "clayton",
+    "gumbel",
+    "frank",
+    "compound-correlation",
+    "cs",
+    "dic",
+]
 
 
 def calibrate(
@@ -30,6 +43,7 @@ def calibrate(
         Path, Argument(metavar="QUOTES", help="Index tranche quotes, or expected losses.")
     ],
     parts: Parts,
+    start: ByName,
     kind: Annotated[Kind, Option(help="What to fit.")] = "base-correlation",
     out: Annotated[Path | None, Option(help="Where to save the model, if it fits.")] = None,
     objective: Annotated[
@@ -68,10 +82,17 @@ def calibrate(
     only_with(
         "--kind dic", kind == "dic", alpha=alpha, armageddon_bp=armageddon_bp, smoothness=smoothness
     )
+    start.check_by_name()
+    only_with(
+        "--kind gaussian or student-t",
+        kind in ELLIPTICAL,
+        correlation_matrix=start.correlation_matrix,
+        loadings=start.loadings,
+    )
     if tolerance_bp is not None and not 0 < tolerance_bp < 1e4:
         raise InputError(f"--tolerance-bp is {tolerance_bp:g}, but must be between 0 and 10000")
     if out is not None:
-        _check_destination(out, [inputs.pool, quotes, inputs.curve])
+        _check_destination(out, [inputs.pool, quotes, inputs.curve, start.file])
     with working("Calibrating"):
         (pool, market), engine = inputs.read(), parts.chosen_engine()
         if compound:
@@ -83,7 +104,9 @@ def calibrate(
             settings = {"interpolation": interpolation, "alpha": alpha, "armageddon": armageddon}
             given = {name: value for name, value in settings.items() if value is not None}
             fit = dc.calibrate(
-                MODELS[kind](recovery=parts.recovery(), **given),
+                start.elliptical(kind, parts.recovery())
+                if start.file
+                else MODELS[kind](recovery=parts.recovery(), **given),
                 read_targets(quotes, pool),
                 market,
                 engine=engine,
@@ -95,7 +118,7 @@ def calibrate(
             record = records.fit_record(fit)
             if arbitrage:
                 horizon = longest(fit.quotes.maturity, market.date, market.conventions)
-                found = dc.find_arbitrage(pool, fit.market, fit.model, horizon, engine=engine)
+                found = dc.find_arbitrage(pool, fit.market, fit.model, horizon, engine=fit.engine)
                 record["arbitrage"] = records.arbitrage_records(found)
             if out is not None and fit.converged:
                 dc.save_model(fit, out)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -10,12 +10,13 @@ from typer import Option
 
 import diffcdo as dc
 from diffcdo.checks import InputError
+from diffcdo.cli.copulas import Copulas
 from diffcdo.cli.groups import Inputs
 from diffcdo.cli.output import note
 from diffcdo.cli.parsing import fraction, number, one_of, only_with
 from diffcdo.cli.saved_fits import caveats_of, is_by_name, members_of, with_bases
 from diffcdo.engines.base import Engine
-from diffcdo.engines.choice import engine_for
+from diffcdo.engines.choice import USUAL_PATHS, engine_for, usual_simulation
 from diffcdo.engines.names import ENGINES, EngineName
 from diffcdo.io.saved import RECOVERIES
 from diffcdo.models.base import Model, Recovery
@@ -26,21 +27,24 @@ class Setting(NamedTuple):
     pool: dc.Pool
     market: dc.Market
     model: Model
-    engine: Engine
+    engine: Engine | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Parts:
-    engine: Annotated[EngineName | None, Option(help="By default exact, or a saved model's.")] = (
-        None
-    )
+    engine: Annotated[
+        Literal[EngineName, "monte-carlo"] | None,
+        Option(help="By default exact if the model allows it, or a saved model's."),
+    ] = None
     stochastic_recovery: Annotated[
         str | None,
         Option(help="markdown[:FLOOR], discrete, or cumulative-normal[:LOADING[,NOISE]]."),
     ] = None
 
-    def chosen_engine(self) -> Engine:
-        return ENGINES[self.engine or "exact"]
+    def chosen_engine(self) -> Engine | None:
+        if self.engine == "monte-carlo":
+            return usual_simulation()
+        return None if self.engine is None else ENGINES[self.engine]
 
     def recovery(self) -> Recovery | None:
         if self.stochastic_recovery is None:
@@ -56,8 +60,7 @@ class Parts:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Modelling(Parts):
-    correlation: Annotated[str | None, Option(help="One Gaussian correlation, like 0.3.")] = None
+class Modelling(Copulas, Parts):
     model: Annotated[
         list[Path] | None,
         Option(help="A saved model, instead of --correlation. Repeat it for several indices."),
@@ -81,29 +84,40 @@ class Modelling(Parts):
     ] = None
     paths: Annotated[
         int | None,
-        Option(help="Samples the factors of several dic files, on so many Sobol points."),
+        Option(
+            help="Simulates so many paths; for tranches on several dic files, only the factors'."
+        ),
+    ] = None
+    seed: Annotated[
+        int | None, Option(min=0, max=2**32 - 1, help="Of a simulation. By default 0.")
+    ] = None
+    sobol: Annotated[
+        bool | None, Option("--sobol/--pseudo-random", help="By default, Sobol points.")
+    ] = None
+    importance_sampling: Annotated[
+        bool | None, Option(help="Whether to draw more bad scenarios, as it does by default.")
     ] = None
 
-    def setting(self, inputs: Inputs) -> Setting:
-        one_of(correlation=self.correlation, model=self.model)
+    def setting(self, inputs: Inputs, *, plain: bool = True) -> Setting:
+        """`plain` trades are tranches of a pool of names, which any engine can serve."""
+        self.require_one_model()
         self.check()
+        engine = self.chosen_engine()
         if self.model is None:
-            correlation = fraction("--correlation", str(self.correlation), plain_below=1)
-            copula = dc.GaussianCopula(correlation, recovery=self.recovery())
-            return Setting(*inputs.read(), copula, self.chosen_engine())
+            return Setting(*inputs.read(), self.spelt_copula(self.recovery()), engine)
         if self.stochastic_recovery is not None:
             raise InputError("a saved --model keeps the recovery that it was fitted with")
         fits = {path: dc.load_model(path) for path in self.model}
         first = fits[self.model[0]]
         pool, market = inputs.read(first.conventions)
-        engine = first.engine if self.engine is None else self.chosen_engine()
         members = members_of(fits, inputs.pool, pool, market)
         model: Model = first.model
         if self.index_pool is not None:
             model = self._mapped(fits, members, inputs)
         elif len(fits) > 1 or self.factor_correlation is not None:
             model = self._joined(fits, members)
-            engine = engine_for(model, self._for_several_factors())
+            engine = engine_for(model, self._for_several_factors()) if plain else engine
+        engine = first.engine if engine is None and plain else engine
         for path, saved in fits.items():
             if is_by_name(saved.model) and saved.names != market.names:
                 raise InputError(
@@ -114,17 +128,40 @@ class Modelling(Parts):
                 note(f"note: {path} {caveat}")
         return Setting(pool, with_bases(market, fits, members), model, engine)
 
+    def chosen_engine(self) -> Engine | None:
+        if self.engine != "monte-carlo" and not self._simulated:
+            return super().chosen_engine()
+        return dc.MonteCarlo(
+            jax.random.key(self.seed or 0),
+            paths=USUAL_PATHS if self.paths is None else self.paths,
+            sobol=self.sobol is not False,
+            importance_sampling=self.importance_sampling is not False,
+        )
+
+    def require_one_model(self, **others: object) -> None:
+        """`others` are more options that could stand for a model."""
+        if self.spelt_out and self.correlation is None and any([self.model, *others.values()]):
+            raise InputError("a saved or fitted model takes no --copula, matrix or loadings")
+        one_of(correlation=self.spelt_out or None, model=self.model, **others)
+
+    @property
+    def _simulated(self) -> bool:
+        options = (self.paths, self.seed, self.sobol, self.importance_sampling)
+        return any(option is not None for option in options)
+
     def check(self) -> None:
+        self.check_by_name()
         only_with(
             "--model",
             self.model,
             index_pool=self.index_pool,
             factor_correlation=self.factor_correlation,
         )
-        only_with("--factor-correlation", self.factor_correlation, paths=self.paths)
-        if (self.index_pool and self.factor_correlation) or (self.paths and self.engine):
+        if self.index_pool and self.factor_correlation:
+            raise InputError("give --index-pool or --factor-correlation, not both")
+        if self._simulated and self.engine not in (None, "monte-carlo"):
             raise InputError(
-                "give --index-pool or --factor-correlation, and --paths or --engine, not both"
+                f"--engine {self.engine} simulates nothing, so takes no --paths or --seed"
             )
         mapping = {"mapping": self.mapping, "weighting": self.weighting, "map_with": self.map_with}
         only_with("--index-pool", self.index_pool, **mapping)
@@ -151,9 +188,10 @@ class Modelling(Parts):
         return dc.MultiFactorDIC(factors, exposures, values[0] if len(values) == 1 else matrix)
 
     def _for_several_factors(self) -> Engine | None:
-        if self.paths is not None:
-            return dc.SemiAnalytic(jax.random.key(0), paths=self.paths)
-        return None if self.engine is None else self.chosen_engine()
+        if self.paths is None or self.engine is not None or self.importance_sampling:
+            return self.chosen_engine()
+        key = jax.random.key(self.seed or 0)
+        return dc.SemiAnalytic(key, paths=self.paths, sobol=self.sobol is not False)
 
     def _mapped(
         self, fits: dict[Path, dc.SavedModel], members: dict[Path, list[str]], inputs: Inputs

@@ -13,6 +13,9 @@ from diffcdo.models.base import Model
 
 
 def is_by_name(model: Model) -> bool:
+    """Whether it has parameters that follow the order of the market's names."""
+    if isinstance(model, dc.RandomFactorLoadings) or getattr(model, "names", None):
+        return False
     return any(np.ndim(np.asarray(getattr(model, field, None))) for field in ("loadings", "alpha"))
 
 
@@ -48,14 +51,14 @@ def with_bases(
 
 
 def caveats_of(
-    saved: dc.SavedModel, names: list[str], market: dc.Market, engine: Engine
+    saved: dc.SavedModel, names: list[str], market: dc.Market, engine: Engine | None
 ) -> list[str]:
     members = set(names if saved.basis is None else saved.basis.names)
     outsiders = [name for name in names if name not in members]
     caveats = {
         f"was fitted on {saved.date}": saved.date != market.date,
         f"was fitted with {saved.conventions} conventions": saved.conventions != market.conventions,
-        "was fitted with another engine": type(saved.engine) is not type(engine),
+        "was fitted with another engine": type(saved.engine) is not type(engine or dc.Exact()),
         "holds a fit that missed its tolerances": not saved.converged,
         f"has no index basis for {listing(outsiders, 3)}, which stay as quoted": bool(outsiders),
     }

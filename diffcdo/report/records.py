@@ -17,12 +17,15 @@ from diffcdo.market.market import Market, layout_of
 from diffcdo.models.base import Model
 from diffcdo.models.base_correlation import BaseCorrelation
 from diffcdo.models.conditional_survival import ConditionalSurvival
-from diffcdo.models.gaussian import GaussianCopula
+from diffcdo.models.double_t import DoubleTCopula
+from diffcdo.models.elliptical import Elliptical
 from diffcdo.models.mapping import MappedBaseCorrelation
 from diffcdo.models.multi_factor_dic import MultiFactorDIC
+from diffcdo.models.random_loadings import RandomFactorLoadings
 from diffcdo.numerics.arrays import take
 from diffcdo.numerics.interpolation import linear
 from diffcdo.pricing.valuation import Valuation
+from diffcdo.products.basket import NthToDefault
 from diffcdo.products.cds import Cds
 from diffcdo.products.expected_losses import ExpectedLosses
 from diffcdo.products.tranche import Tranche, TrancheQuotes
@@ -31,7 +34,7 @@ Record = dict[str, Any]
 EXTRA_MEASURES = ("gamma", "recovery", "rates", "jump-to-default", "theta", "hedge-ratio")
 
 
-def price_records(trades: Tranche, values: Valuation) -> list[Record]:
+def price_records(trades: Tranche | NthToDefault, values: Valuation) -> list[Record]:
     errors = values.standard_error
     return _rows(
         **_identity(trades),
@@ -52,7 +55,7 @@ def cds_records(trades: Cds, values: Valuation) -> list[Record]:
     return _rows(maturity=ends, quoted_spread_bp=spreads, **_money(trades, values))
 
 
-def _money(trades: Tranche | Cds, values: Valuation) -> Record:
+def _money(trades: Tranche | NthToDefault | Cds, values: Valuation) -> Record:
     return {
         "coupon_bp": _scaled(trades.coupon, 1e4),
         "notional": trades.notional,
@@ -76,7 +79,11 @@ def arbitrage_records(found: list[Arbitrage]) -> list[Record]:
 
 
 def risk_records(
-    trades: Tranche, market: Market, model: Model, risk: Greeks, extras: Collection[str]
+    trades: Tranche | NthToDefault,
+    market: Market,
+    model: Model,
+    risk: Greeks,
+    extras: Collection[str],
 ) -> list[Record]:
     """Correlation and recovery risks are for one point, which is 0.01."""
     cs01 = np.asarray(risk.cs01)
@@ -85,13 +92,18 @@ def risk_records(
     surfaces = _surfaces(risk.model)
     slopes = [np.asarray(surface.correlations) for surface in surfaces]
     slopes += (
-        [np.asarray(risk.correlation)] if isinstance(model, GaussianCopula | MultiFactorDIC) else []
+        [np.asarray(risk.correlation)]
+        if isinstance(model, Elliptical | DoubleTCopula | MultiFactorDIC)
+        else []
     )
     if slopes and not (isinstance(model, MultiFactorDIC) and np.isnan(slopes).all()):  # singular
         totals["correlation_point"] = (
             sum(np.reshape(x, (len(cs01), -1)).sum(1) for x in slopes) / 100
         )
     by_name = {"cs01": cs01.sum(2), "hedge_notional": risk.hedge_notional}
+    if risk.standard_error is not None:
+        totals["cs01_standard_error"] = risk.standard_error.total_cs01
+        by_name["cs01_standard_error"] = risk.standard_error.cs01_by_name
     if "gamma" in extras:
         totals["index_gamma"] = risk.index_gamma
     if "recovery" in extras:
@@ -106,8 +118,10 @@ def risk_records(
         totals["expected_loss_delta"] = risk.expected_loss_delta
     if "theta" in extras:
         totals["theta"] = risk.theta
-    if isinstance(model, GaussianCopula) and model.loadings is not None:
-        by_name["loading_point"] = np.asarray(risk.correlation) / 100
+    if isinstance(model, Elliptical) and model.loadings is not None:
+        by_name["loading_point"] = _in_market_order(
+            model, market, np.asarray(risk.correlation) / 100
+        )
         totals["loading_point"] = totals.pop("correlation_point")
     records, tenors = _rows(**_identity(trades), **totals), list(map(str, market.tenors))
     for trade, record in enumerate(records):
@@ -122,8 +136,8 @@ def risk_records(
             )
             index = {"index": number} if len(surfaces) > 1 else {}
             record.setdefault("strikes", []).extend(index | row for row in rows)
-        if isinstance(risk.model, ConditionalSurvival):
-            record["parameters"] = _parameters(take(risk.model, trade), "derivative")
+        if parameters := _parameters(take(risk.model, trade), "derivative"):
+            record["parameters"] = parameters
     return records
 
 
@@ -133,14 +147,31 @@ def _surfaces(model: Model | None) -> list[BaseCorrelation]:
     return [model] if isinstance(model, BaseCorrelation) else []
 
 
-def _parameters(model: ConditionalSurvival, key: str) -> list[Record]:
-    return [
-        _rows(factor=[f"{j + 1} {type(factor).__name__}"], parameter=[path[0].name], **{key: [x]})[
-            0
+def _in_market_order(model: Elliptical, market: Market, by_row: np.ndarray) -> np.ndarray:
+    """0 for a name that the model lacks."""
+    place = {name: k for k, name in enumerate(model.names or market.names)}
+    padded = np.append(by_row, 0 * by_row[:, :1], axis=1)
+    return padded[:, [place.get(name, -1) for name in market.names]]
+
+
+def _parameters(model: Model | None, key: str) -> list[Record]:
+    """Those that are neither a correlation nor given name by name."""
+    if isinstance(model, ConditionalSurvival):
+        return [
+            _rows(
+                factor=[f"{j + 1} {type(factor).__name__}"], parameter=[path[0].name], **{key: [x]}
+            )[0]
+            for j, factor in enumerate(model.factors)
+            for path, x in jax.tree.leaves_with_path(factor)
         ]
-        for j, factor in enumerate(model.factors)
-        for path, x in jax.tree.leaves_with_path(factor)
-    ]
+    found = {
+        field: getattr(model, field, None) for field in ("dof", "market_dof", "name_dof", "theta")
+    }
+    if isinstance(model, RandomFactorLoadings):
+        for label, values in (("loading", model.loadings), ("threshold", model.thresholds)):
+            found |= {f"{label} {k}": x for k, x in enumerate(np.asarray(values), start=1)}
+    found = {name: x for name, x in found.items() if x is not None}
+    return _rows(parameter=list(found), **{key: list(found.values())})
 
 
 def quote_risk_records(quotes: Quotes, risk: Greeks) -> list[list[Record]]:
@@ -156,10 +187,12 @@ def fit_record(fit: Fit) -> Record:
         for row, correlation, within in zip(rows, _base_correlations(fit), met, strict=True):
             if row["fitted"] and within:
                 row["base_correlation"] = correlation
-    elif isinstance(model, GaussianCopula) and model.correlation is not None:
-        record["correlation"] = float(model.correlation)
-    elif isinstance(model, ConditionalSurvival):
-        record["parameters"] = _parameters(model, "value")
+    elif isinstance(model, Elliptical) and model.loadings is not None:
+        record["loadings"] = _rows(name=model.names or fit.market.names, loading=model.loadings)
+    elif isinstance(model, Elliptical | DoubleTCopula):
+        record["correlation"] = float(np.asarray(model.correlation))
+    if parameters := _parameters(model, "value"):
+        record["parameters"] = parameters
     if fit.smoothness is not None:
         record["smoothness"] = fit.smoothness
     if fit.chi_square is not None and not isinstance(model, BaseCorrelation):
@@ -209,7 +242,9 @@ def _basis(market: Market) -> Record:
     return {"index_basis": _rows(maturity=maturities, hazard_factor=market.basis.factors)}
 
 
-def _identity(trades: Tranche | Quotes) -> Record:
+def _identity(trades: Tranche | NthToDefault | Quotes) -> Record:
+    if isinstance(trades, NthToDefault):
+        return {"maturity": list(map(str, trades.maturity)), "n": trades.n}
     return {
         "maturity": list(map(str, trades.maturity)),
         "attach_pct": _scaled(trades.attach, 100),

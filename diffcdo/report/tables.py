@@ -23,6 +23,7 @@ _COLUMNS = {
     "rmse": ("RMSE, in\nbid-ask widths", ".4g"),
     "maturity": ("maturity", "s"),
     "tranche": ("tranche", "s"),
+    "n": ("nth to\ndefault", "d"),
     "strike_pct": ("strike %", "g"),
     "par_spread_bp": ("par spread\nbp", "z,.3f"),
     "standard_error_bp": ("standard\nerror bp", ".3f"),
@@ -45,6 +46,7 @@ _COLUMNS = {
     "note": ("", "s"),
     "hazard_factor": ("hazard factor", ".5f"),
     "cs01": ("CS01", None),
+    "cs01_standard_error": ("standard\nerror", ".2g"),
     "index_delta": ("index\ndelta", None),
     "proportional_index_delta": ("proportional\nindex delta", None),
     "index_gamma": ("index\ngamma", None),
@@ -110,7 +112,7 @@ def fit_tables(record: Record) -> Iterator[Table]:
 def risk_tables(records: list[Record], top: int) -> Iterator[Table]:
     yield table("Risk to the protection buyer", records)
     for record in records:
-        trade = f"{record['maturity']} {_tranche(record)}"
+        trade = f"{record['maturity']} {_label(record)}"
         names = sorted(record["names"], key=lambda name: -abs(name["cs01"]))
         yield table(f"{trade}: the largest {min(top, len(names))} names by CS01", names[:top])
         for key, measure in (
@@ -124,6 +126,10 @@ def risk_tables(records: list[Record], top: int) -> Iterator[Table]:
 
 def _why(quote: Record) -> str:
     return "index" if quote["attach_pct"] == 0 else "not fitted"
+
+
+def _label(record: Record) -> str:
+    return f"default {record['n']}" if "n" in record else _tranche(record)
 
 
 def _tranche(record: Record) -> str:
