@@ -3,7 +3,7 @@ BIN := .venv/bin
 PEER := .venv-financepy
 IG45 ?= $(DIFFCDO_REFERENCE_DATA)/cdx-ig45-2025-11-19
 
-.PHONY: demo test lint install-check bench bench-cs bench-dic bench-baskets studies studies-dic studies-copulas
+.PHONY: demo test lint install-check bench bench-cs bench-dic bench-baskets bench-squared studies studies-dic studies-copulas
 
 demo: .venv/.installed
 	$(BIN)/diffcdo demo
@@ -31,6 +31,9 @@ bench-dic: .venv/.installed
 
 bench-baskets: .venv/.installed $(PEER)/.installed
 	$(BIN)/python benchmarks/baskets.py --peer $(PEER)/bin/python
+
+bench-squared: .venv/.installed
+	$(BIN)/python benchmarks/squared.py
 
 studies: .venv/.installed
 	$(BIN)/python calibration/itraxx_s8_2008_03_14.py

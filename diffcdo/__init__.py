@@ -13,6 +13,7 @@ from diffcdo.calibration.history import estimate_correlation, estimate_loadings,
 from diffcdo.calibration.index import adjust_to_index
 from diffcdo.calibration.skew import implied_skew
 from diffcdo.checks import InputError
+from diffcdo.counterparty import CounterpartyRisk, counterparty_risk
 from diffcdo.distribution import LossDistribution, loss_distribution
 from diffcdo.engines.approximate import ConditionalNormal, LargePool
 from diffcdo.engines.exact import Exact
@@ -24,6 +25,8 @@ from diffcdo.io.matrices import read_correlation_matrix
 from diffcdo.io.pools import read_cds_quotes, read_market, read_pool
 from diffcdo.io.quotes import read_expected_losses, read_tranche_quotes
 from diffcdo.io.saved import SavedModel, load_model, save_model
+from diffcdo.io.trades import read_trade
+from diffcdo.joint import JointLossDistribution, joint_loss_distribution
 from diffcdo.market.basis import IndexBasis
 from diffcdo.market.bootstrap import bootstrap
 from diffcdo.market.conversion import spread_to_upfront, upfront_to_spread
@@ -52,8 +55,10 @@ from diffcdo.pricing.valuation import Valuation
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.expected_losses import ExpectedLosses
+from diffcdo.products.parts import Layer, Trigger
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import Tranche, TrancheQuotes
+from diffcdo.proxy import RiskEquivalent, risk_equivalent_tranche
 from diffcdo.quanto import quanto_price
 
 __version__ = _version("diffcdo")
@@ -68,6 +73,7 @@ __all__ = [
     "CompoundCorrelation",
     "ConditionalNormal",
     "ConditionalSurvival",
+    "CounterpartyRisk",
     "CumulativeNormalRecovery",
     "DefaultIndicatorCopula",
     "DiscountCurve",
@@ -83,7 +89,9 @@ __all__ = [
     "IndexBasis",
     "InputError",
     "IntegratedCIR",
+    "JointLossDistribution",
     "LargePool",
+    "Layer",
     "LossDistribution",
     "MappedBaseCorrelation",
     "MarkdownRecovery",
@@ -96,16 +104,19 @@ __all__ = [
     "Pool",
     "RandomFactorLoadings",
     "ReferenceIndex",
+    "RiskEquivalent",
     "SavedModel",
     "SemiAnalytic",
     "StudentTCopula",
     "Tranche",
     "TrancheQuotes",
+    "Trigger",
     "Valuation",
     "adjust_to_index",
     "bootstrap",
     "calibrate",
     "compound_correlation",
+    "counterparty_risk",
     "default_correlations",
     "default_times",
     "estimate_correlation",
@@ -114,6 +125,7 @@ __all__ = [
     "greeks",
     "implied_skew",
     "joint_default_probabilities",
+    "joint_loss_distribution",
     "load_model",
     "loss_distribution",
     "nearest_correlation",
@@ -125,7 +137,9 @@ __all__ = [
     "read_expected_losses",
     "read_market",
     "read_pool",
+    "read_trade",
     "read_tranche_quotes",
+    "risk_equivalent_tranche",
     "save_model",
     "spread_to_upfront",
     "student_t_cdf",

@@ -17,7 +17,7 @@ from diffcdo.market.market import Market, layout_of
 from diffcdo.models.base import Model
 from diffcdo.pricing.estimates import final_losses, seasoning
 from diffcdo.problem import Problem, prepare
-from diffcdo.products.pool import Pool
+from diffcdo.products.pool import Pool, require_plain
 from diffcdo.products.tranche import Tranche, label
 
 Kind = Literal["negative", "excessive", "strike", "time"]
@@ -82,6 +82,7 @@ def find_arbitrage(
     days = _quarters(market, dates.to_maturity(horizon, "horizon"))
     terms = (np.tile(grid[:-1], len(days)), np.tile(grid[1:], len(days)))
     trades = Tranche(pool, *terms, [day for day in days for _ in grid[1:]])
+    require_plain(pool, "find_arbitrage")
     engine = summing_engine(model, engine, "find_arbitrage")
     results = _losses(prepare(trades, market, model, engine))
     losses, alive = (np.asarray(x).reshape(len(days), -1) for x in results)

@@ -30,6 +30,13 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value, dtype=float)
 
 
+def primal(array: Any) -> np.ndarray | None:
+    """As `concrete`, but it also sees the value of an array that is only being differentiated."""
+    while isinstance(array, jax.core.Tracer):
+        array = array.to_concrete_value()
+    return None if array is None else np.asarray(array, dtype=float)
+
+
 def numbers(
     argument: str,
     value: Numbers,

@@ -10,16 +10,19 @@ from diffcdo.checks import Numbers, concrete, numbers
 from diffcdo.engines.base import Engine
 from diffcdo.engines.indicators import Amounts, simulated_payoff
 from diffcdo.engines.monte_carlo import MonteCarlo
+from diffcdo.engines.network import top_sum
 from diffcdo.engines.simulation import Paths
 from diffcdo.market.dates import DateLike
 from diffcdo.market.market import Market
 from diffcdo.models.base import Marginals, Model
 from diffcdo.numerics.arrays import einsum, epsilon, take
-from diffcdo.numerics.derivatives import without_derivatives
+from diffcdo.numerics.derivatives import tripwire, without_derivatives
 from diffcdo.pricing.attrition import scenarios_of, sides_of, sized
+from diffcdo.pricing.nested import nest_amounts, networks_of, top_distribution
 from diffcdo.pricing.sampling import simulation_of
 from diffcdo.problem import Problem, prepare_pool
 from diffcdo.products.pool import Pool
+from diffcdo.structures import Nesting
 
 
 class LossDistribution(eqx.Module):
@@ -78,24 +81,37 @@ def _distribution(problem: Problem) -> tuple[Array, Array]:
     marginals = problem.marginals(problem.plan.times[-1:])
     if isinstance(problem.engine, MonteCarlo):
         losses, probabilities = without_derivatives(_simulated, (problem, marginals))
+    elif isinstance(problem.structure, Nesting):
+        scenarios = scenarios_of(problem, problem.factor_model, marginals, jnp.ones(1, bool))
+        levels, masses = top_distribution(problem, scenarios, 0)
+        losses, probabilities = levels + tripwire(networks_of(problem)[0]), masses[0, 0]
     else:
         scenarios = scenarios_of(problem, problem.factor_model, marginals, jnp.ones(1, bool))
         side = take(sides_of(problem, problem.terms.attach, problem.terms.detach), 0)
         losses, probabilities = problem.summing_engine.distribution(
             *sized(problem, scenarios, side)
         )
-    order = jnp.argsort(losses)
-    return problem.realised[0] + losses[order], probabilities[order]
+    order, past = jnp.argsort(losses), problem.realised[0] if problem.structure is None else 0
+    return past + losses[order], probabilities[order]
 
 
 def _simulated(args: tuple[Problem, Marginals]) -> Float[Array, "2 path"]:
     problem, marginals = args
-    times = None if problem.host_times is None else np.array(problem.host_times[-1:])
-    amounts = Amounts(problem.weights[None], -problem.weights[None])
+    times = None if problem.known_times is None else problem.known_times[-1:]
+    nested = problem.structure is not None
+    amounts = (
+        nest_amounts(problem) if nested else Amounts(problem.weights[None], -problem.weights[None])
+    )
+
+    def loss(sums: Float[Array, "sum state"]) -> Float[Array, " state"]:
+        if not nested:
+            return sums[0]
+        network = networks_of(problem)[0]
+        return top_sum(network, sums[: len(network.parents)])
 
     def losses(paths: Paths) -> Float[Array, " path"]:
         date = (*paths.at(jnp.zeros((), int)), paths.barriers)
-        return simulated_payoff(lambda x: x[0], amounts, marginals.curves.recoveries, *date)
+        return simulated_payoff(loss, amounts, marginals.curves.recoveries, *date)
 
     return jnp.stack(simulation_of(problem, marginals, times).every_path(losses))
 

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,8 +31,10 @@ from diffcdo.models.mapping import Mapping
 from diffcdo.numerics.arrays import promote, take
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.cds import Cds, CdsIndex
+from diffcdo.products.nest import nested
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import Tranche
+from diffcdo.structures import Basket, Nesting, basket_of, nesting_of, recoveries_of
 
 Trades = Tranche | NthToDefault | Cds | CdsIndex
 
@@ -67,13 +68,6 @@ class Terms(NamedTuple):
     notional: Float[Array, "*trade"]
 
 
-class Basket(eqx.Module):
-    """A basket's holdings are 1 for each name, so that they count defaults."""
-
-    past_recoveries: Float[Array, " default"]
-    alike: bool = eqx.field(static=True)  # whether it does not matter which name triggers
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -89,7 +83,7 @@ class Problem:
     engine: Engine
     conventions: Conventions = dataclasses.field(metadata={"static": True})
     plain_strikes: bool = dataclasses.field(metadata={"static": True})  # not traced by the caller
-    structure: Basket | None = None
+    structure: Basket | Nesting | None = None
     # `plan.times`, for the simulation of a model that has its own sampler
     host_times: tuple[float, ...] | None = dataclasses.field(
         default=None, metadata={"static": True}
@@ -111,6 +105,10 @@ class Problem:
     def factor_model(self) -> FactorModel:
         assert isinstance(self.model, FactorModel)
         return self.model
+
+    @property
+    def known_times(self) -> np.ndarray | None:
+        return None if self.host_times is None else np.array(self.host_times)
 
     @property
     def summing_engine(self) -> DeterministicEngine:
@@ -175,24 +173,21 @@ def prepare(
     differentiated in them, though they are not traced now.
     """
     require_type("trades", trades, Trades, "a Tranche, NthToDefault, Cds or CdsIndex")
-    swaps, basket = isinstance(trades, Cds | CdsIndex), isinstance(trades, NthToDefault)
-    if model is not None or not swaps:
-        require_type("model", model, Model, "a model, like GaussianCopula(0.3) or `fit.model`")
-    if engineless or (swaps and isinstance(engine, MonteCarlo | None)):
-        engine = Exact()
-    elif basket and model is not None:
-        engine = exact_or_simulated(model, engine, "a basket")
-    else:
-        engine = engine_for(model, engine)
+    require_type("market", market, Market, "a Market, such as `bootstrap` gives")
+    chosen = _engine(trades, model, engine, engineless)
     warn_of_float32()
     layout, conventions = layout_of(market), trades.conventions or market.conventions
-    names, holdings, picks = _names_held(trades, market)
+    basket, held = isinstance(trades, NthToDefault), None
+    if isinstance(trades, Tranche | NthToDefault) and trades.pool.parts:
+        held = nested([trades.pool], market, basket=basket)
+    names, holdings, picks = (
+        _names_held(trades, market) if held is None else (held.alive, held.holdings, None)
+    )
     plan = _plan(layout, names, trades.maturity, conventions, days_later)._replace(picks=picks)
     today = curves_of(market, layout)
     curves = curves_of(market, layout.after(days_later)) if days_later else today
-    pay = (trades.coupon, trades.upfront, trades.notional)
+    terms = _terms(trades)
     if isinstance(trades, Cds | CdsIndex):
-        terms = Terms(np.zeros(trades.coupon.shape), np.ones(trades.coupon.shape), *pay)  # type: ignore[arg-type]
         return Problem(terms, holdings, None, plan, curves, None, None, Exact(), conventions, True)
 
     assert model is not None
@@ -203,25 +198,34 @@ def prepare(
         context = resolved.context(layout, today, plan.rows, longest, elapsed)
     elif days_later:
         resolved = resolved.after(elapsed)
-    warn_of_few_names(model, engine, len(names))
-    fixed, structure, host_times = trades.fixed_recovery, None, None
-    if isinstance(trades, NthToDefault):
-        ranks = np.reshape(trades.n, trades.coupon.shape).astype(float)
-        terms = Terms(ranks - 1, ranks, *pay)  # type: ignore[arg-type]
-        structure = _basket(trades, market, resolved.recovery, plan.rows, moving_recoveries)
-    else:
-        terms = Terms(trades.attach, trades.detach, *pay)
-    if isinstance(engine, MonteCarlo) and resolved.own_sampler:
-        host_times = tuple(plan.times.tolist())
-    elif isinstance(engine, DeterministicEngine) and structure is None:
+    warn_of_few_names(model, chosen, len(names))
+    structure: Basket | Nesting | None = None
+    if held is not None and not engineless:
+        structure, chosen = nesting_of(
+            trades,
+            held,
+            recoveries_of(market, plan.rows),
+            resolved,
+            engine,
+            dates=len(plan.times),
+            amortises=conventions == "market",
+            moving=moving_recoveries,
+        )
+    elif isinstance(trades, NthToDefault):
+        structure = basket_of(trades, market, resolved, plan.rows, moving_recoveries)
+    elif isinstance(chosen, DeterministicEngine):
         pools = [(holdings.notionals, market.recoveries, plan.rows)]
-        pools += [] if fixed is None else [(holdings.notionals, fixed, ())]
+        if trades.fixed_recovery is not None:
+            pools.append((holdings.notionals, trades.fixed_recovery, ()))
         if isinstance(resolved, Mapping):
             pools += [(s.holdings.notionals, s.curves.recoveries, ()) for s in resolved.sources]
-        engine = _specialised(engine, pools)
-    plain = concrete(terms[:2]) is not None
-    settings = (engine, conventions, plain, structure, host_times)
-    return Problem(terms, holdings, fixed, plan, curves, resolved, context, *settings)
+        chosen = _specialised(chosen, pools)
+    own_sampler = isinstance(chosen, MonteCarlo) and resolved.own_sampler
+    host_times = tuple(plan.times.tolist()) if own_sampler else None
+    settings = (chosen, conventions, concrete(terms[:2]) is not None, structure, host_times)
+    return Problem(
+        terms, holdings, trades.fixed_recovery, plan, curves, resolved, context, *settings
+    )
 
 
 def prepare_pool(
@@ -242,6 +246,35 @@ def prepare_pool(
     return prepare(index, market, model, engine, engineless=engineless)
 
 
+def _engine(trades: Trades, model: Model | None, engine: Engine | None, engineless: bool) -> Engine:
+    swaps = isinstance(trades, Cds | CdsIndex)
+    if model is not None or not swaps:
+        require_type("model", model, Model, "a model, like GaussianCopula(0.3) or `fit.model`")
+    if engineless or (swaps and isinstance(engine, MonteCarlo | None)):
+        return Exact()
+    if model is None or is_plain(trades):
+        return engine_for(model, engine)
+    product = "a basket" if isinstance(trades, NthToDefault) else "a tranche of nested pools"
+    return exact_or_simulated(model, engine, product)
+
+
+def is_plain(trades: Trades) -> bool:
+    """Whether any model and engine can serve them."""
+    return not (
+        isinstance(trades, NthToDefault) or (isinstance(trades, Tranche) and trades.pool.parts)
+    )
+
+
+def _terms(trades: Trades) -> Terms:
+    pay = (trades.coupon, trades.upfront, trades.notional)
+    if isinstance(trades, Tranche):
+        return Terms(trades.attach, trades.detach, *pay)
+    ranks = np.ones(trades.coupon.shape)
+    if isinstance(trades, NthToDefault):
+        ranks *= np.reshape(trades.n, ranks.shape)
+    return Terms(ranks - 1, ranks, *pay)  # type: ignore[arg-type]
+
+
 def _names_held(trades: Trades, market: Market) -> tuple[tuple[str, ...], Holdings, Any]:
     if isinstance(trades, NthToDefault):
         return *holdings_of(trades.pool.names, jnp.ones(len(trades.pool.names)), market), None
@@ -252,16 +285,6 @@ def _names_held(trades: Trades, market: Market) -> tuple[tuple[str, ...], Holdin
         raise InputError(f"a CDS needs a name that is alive, but {listing(dead)} has defaulted")
     picks = np.array([place[name] for name in trades.name])
     return *holdings_of(tuple(place), jnp.ones(len(place)), market), picks
-
-
-def _basket(
-    trades: NthToDefault, market: Market, random: Recovery | None, rows: np.ndarray, moving: bool
-) -> Basket:
-    past = [k for k, name in enumerate(defaulted_names(market)) if name in trades.pool.names]
-    known = None if moving or random is not None else concrete(market.recoveries)
-    alike = trades.fixed_recovery is not None or (known is not None and np.ptp(known[rows]) == 0)
-    recovered = market.defaults.recoveries[np.array(past)] if past else np.zeros(0)  # type: ignore[union-attr]
-    return Basket(recovered, bool(alike))  # type: ignore[arg-type]
 
 
 def _specialised(engine: DeterministicEngine, pools: list[Any]) -> DeterministicEngine:

@@ -20,7 +20,7 @@ from diffcdo.pricing.prices import attrition_valuation, shaped
 from diffcdo.pricing.tranches import as_fractions
 from diffcdo.pricing.valuation import Valuation
 from diffcdo.problem import Problem, prepare, prepare_pool
-from diffcdo.products.pool import Pool
+from diffcdo.products.pool import Pool, require_plain
 from diffcdo.products.tranche import Tranche
 
 
@@ -48,6 +48,8 @@ def quanto_price(
     """
     require_type("trades", trades, Tranche, "a Tranche")
     require_type("model", model, MultiFactorDIC, "a MultiFactorDIC")
+    for pool in (trades.pool, home, foreign):
+        require_plain(pool, "quanto_price")
     engine = summing_engine(model, engine, "quanto_price")
     problem = prepare(trades, market, model, engine)
     horizon = longest(trades.maturity, market.date, market.conventions)

@@ -23,7 +23,7 @@ from diffcdo.numerics.roots import find_root
 from diffcdo.pricing.estimates import final_losses
 from diffcdo.pricing.mapping import mapped_skews
 from diffcdo.problem import Problem, prepare
-from diffcdo.products.pool import Pool
+from diffcdo.products.pool import Pool, require_plain
 from diffcdo.products.tranche import Tranche
 
 
@@ -45,6 +45,7 @@ def implied_skew(
     Example:
         implied_skew(pool, fit.market, fit.model, [0.01, 0.05, 0.2], "4Y")
     """
+    require_plain(pool, "implied_skew")
     engine = summing_engine(model, engine, "implied_skew")
     problem = prepare(Tranche(pool, 0.0, strikes, to_maturity(maturity)), market, model, engine)
     resolved = problem.model

@@ -19,7 +19,7 @@ from diffcdo.cli.demo import demo
 from diffcdo.cli.fitting import calibrate
 from diffcdo.cli.groups import flattened
 from diffcdo.cli.output import note
-from diffcdo.cli.pricing import price, risk
+from diffcdo.cli.pricing import price, proxy, risk
 
 BAD_INPUT = 2
 
@@ -56,7 +56,7 @@ def _without_traceback(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in (demo, price, risk, calibrate, cds):
+for _command in (demo, price, risk, proxy, calibrate, cds):
     app.command()(_without_traceback(flattened(_command)))
 
 

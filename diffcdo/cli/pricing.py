@@ -1,4 +1,4 @@
-"""The commands `price` and `risk`."""
+"""The commands `price`, `risk` and `proxy`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,22 +8,61 @@ from typer import Option
 import diffcdo as dc
 from diffcdo.checks import InputError
 from diffcdo.cli.fitting import require_fit
-from diffcdo.cli.groups import Inputs, Json, Terms
+from diffcdo.cli.groups import Inputs, Json
 from diffcdo.cli.modelling import Modelling, Setting
 from diffcdo.cli.output import show, working
-from diffcdo.report import records
-from diffcdo.report.tables import price_table, risk_tables
+from diffcdo.cli.parsing import fraction
+from diffcdo.cli.terms import Terms
+from diffcdo.report import records, structured
+from diffcdo.report.tables import price_table, proxy_tables, risk_tables, table
 
 _TITLE = "Value to the protection buyer"
 
 
-def price(inputs: Inputs, terms: Terms, modelling: Modelling, as_json: Json = False) -> None:
-    """Price tranches of a pool, or nth-to-default baskets."""
+def price(
+    inputs: Inputs,
+    terms: Terms,
+    modelling: Modelling,
+    seller: Annotated[
+        str | None, Option(help="The name in POOL that sells the protection, and may default.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Price tranches or nth-to-default baskets, of a pool or of nested pools."""
     with working("Pricing"):
         pool, market, model, engine = modelling.setting(inputs, plain=terms.plain)
-        trades = terms.trades(pool)
-        results = records.price_records(trades, dc.price(trades, market, model, engine=engine))
-    show({"results": results}, [price_table(_TITLE, results)], as_json=as_json)
+        trades, exposures = terms.trades(pool), []
+        if seller is None:
+            results = records.price_records(trades, dc.price(trades, market, model, engine=engine))
+        else:
+            trades = _tranches(trades, "--seller")
+            found = dc.counterparty_risk(trades, market, model, seller, engine=engine)
+            results = records.price_records(trades, found.risk_free)
+            exposures = structured.counterparty_records(trades, found)
+    tables = [price_table(_TITLE, results)]
+    if exposures:
+        tables.append(table(f"If {seller} may default, which stops both legs", exposures))
+        results = [one | other for one, other in zip(results, exposures, strict=True)]
+    show({"results": results}, tables, as_json=as_json)
+
+
+def proxy(
+    inputs: Inputs,
+    trade: Annotated[Path, Option(help="A TOML file of tranches on nested layers.")],
+    modelling: Modelling,
+    mapping_correlation: Annotated[str, Option(help="At which the spreads are matched.")] = "0.2",
+    as_json: Json = False,
+) -> None:
+    """Value a CDO² or CDO³ by its risk-equivalent tranche, under a model like base correlation."""
+    correlation = fraction("--mapping-correlation", mapping_correlation, plain_below=1)
+    with working("Mapping"):
+        _, market, model, engine = modelling.setting(inputs, plain=False)
+        trades = _tranches(dc.read_trade(trade), "a proxy")
+        found = dc.risk_equivalent_tranche(
+            trades, market, model, correlation=correlation, engine=engine
+        )
+        results = structured.proxy_records(trades, found)
+    show({"results": results}, proxy_tables(results), as_json=as_json)
 
 
 def risk(
@@ -63,6 +102,12 @@ def risk(
     results = [one | other for one, other in zip(prices, risks, strict=True)]
     tables = [price_table(_TITLE, prices), *risk_tables(risks, top)]
     show({"results": results}, tables, as_json=as_json)
+
+
+def _tranches(trades: dc.Tranche | dc.NthToDefault, user: str) -> dc.Tranche:
+    if not isinstance(trades, dc.Tranche):
+        raise InputError(f"{user} needs tranches, not baskets")
+    return trades
 
 
 def _fitted(inputs: Inputs, modelling: Modelling, quotes: Path) -> dc.Fit:

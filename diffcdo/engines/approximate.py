@@ -1,5 +1,7 @@
 """Engines that keep only the first moments of the loss in each scenario."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -19,6 +21,8 @@ class ConditionalNormal(DeterministicEngine):
     A normal loss can be negative, or more than the pool can lose. Those parts stay with the lowest
     and highest tranches, so that tranches add up to the pool.
     """
+
+    label: ClassVar[str] = "conditional-normal"
 
     def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
         strikes = jnp.append(layers.lower, layers.upper)
@@ -42,6 +46,8 @@ class ConditionalNormal(DeterministicEngine):
 class LargePool(DeterministicEngine):
     """Takes the loss in each scenario as its mean, as in a pool of countless small names
     (Vasicek, 1991). Each name keeps its own curve, weight and recovery."""
+
+    label: ClassVar[str] = "large-pool"
 
     def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
         def weighted_sum(p: Array, weights: Array) -> Array:

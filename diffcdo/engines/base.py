@@ -27,7 +27,7 @@ class Layers(NamedTuple):
 
     def payoffs(self, losses: Float[Array, "*state"]) -> Float[Array, "layer *state"]:
         def one(lower: Array, upper: Array) -> Array:
-            return _capped(losses, upper) - _capped(losses, lower)
+            return capped(losses, upper) - capped(losses, lower)
 
         return jax.vmap(one)(self.lower, self.upper)
 
@@ -37,6 +37,8 @@ class Layers(NamedTuple):
 
 class Engine(eqx.Module):
     """A way to take expectations over defaults that are independent in each scenario."""
+
+    label: eqx.AbstractClassVar[str]  # in results, on the command line and in saved files
 
 
 class DeterministicEngine(Engine):
@@ -78,15 +80,15 @@ def name_moments(p: Float[Array, "name scenario"] | Outcomes) -> tuple[Array, Ar
 
 
 @jax.custom_jvp
-def _capped(loss: Array, strike: Array) -> Array:
+def capped(loss: Array, strike: Array) -> Array:
     return jnp.minimum(loss, strike)
 
 
-@_capped.defjvp
+@capped.defjvp
 def _capped_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """A strike is often a whole number of defaults, to within rounding. The slope there is the
     mean of the two sides, which is what central differences see."""
     loss, strike = primals
     tied = jnp.abs(loss - strike) < 64 * epsilon() * strike
     below = jnp.where(tied, 0.5, (loss <= strike).astype(loss.dtype))
-    return _capped(loss, strike), below * tangents[0] + (1 - below) * tangents[1]
+    return capped(loss, strike), below * tangents[0] + (1 - below) * tangents[1]

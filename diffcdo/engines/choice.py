@@ -54,7 +54,10 @@ def engine_for(model: Model | None, engine: Engine | None) -> Engine:
 def exact_or_simulated(model: Model, engine: Engine | None, product: str) -> Engine:
     """The engine for a product that needs the joint distribution of the names' defaults."""
     if not isinstance(model, FactorModel):
-        raise InputError(f"{product} needs one joint distribution, but {NO_JOINT_DISTRIBUTION}")
+        proxy = ", or `risk_equivalent_tranche`" if "nested" in product else ""
+        raise InputError(
+            f"{product} needs one joint distribution, but {NO_JOINT_DISTRIBUTION}{proxy}"
+        )
     if engine is None:
         return Exact() if can_be_summed(model) else usual_simulation()
     if isinstance(engine, Engine) and not isinstance(engine, Exact | MonteCarlo):

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from diffcdo.numerics.arrays import einsum
+
 
 def state_losses(amounts: Float[Array, " name"]) -> Float[Array, " state"]:
     """The loss in each state. Bit i of a state's number says whether name i has defaulted."""
@@ -17,3 +19,7 @@ def state_probabilities(p: Float[Array, "name scenario"]) -> Float[Array, "state
     for name in range(len(p)):
         masses = jnp.concatenate([masses * (1 - p[name : name + 1]), masses * p[name : name + 1]])
     return masses
+
+
+def state_masses(p: Array, weights: Array) -> Float[Array, " state"]:
+    return einsum("es,s->e", state_probabilities(p), weights)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.engines.base import DeterministicEngine, Layers
 from diffcdo.engines.counted import all_fit, census, counted_payoffs
-from diffcdo.engines.enumeration import state_losses, state_probabilities
+from diffcdo.engines.enumeration import state_losses, state_masses
 from diffcdo.engines.lattice import lattice_distribution, lattice_payoffs
 from diffcdo.engines.random_amounts import random_distribution, random_excess
 from diffcdo.models.base import Random, Scenarios
@@ -24,8 +24,10 @@ class Exact(DeterministicEngine):
     It is exact to rounding for up to 12 names, where all but three names lose the same amount, and
     where the losses share a small unit. Otherwise, and under stochastic recovery, they are split
     over a fine lattice, which keeps expected tranche loss within about 1e-4. This is the default.
+    For nested pools it is the multivariate recursion, which is exact to rounding or is refused.
     """
 
+    label: ClassVar[str] = "exact"
     _always_counted: ClassVar[bool] = False
 
     def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
@@ -33,7 +35,7 @@ class Exact(DeterministicEngine):
             return random_excess(scenarios, layers)
         if len(layers.amounts) <= _MOST_ENUMERATED:
             payoffs = layers.payoffs(state_losses(layers.amounts))
-            return scenarios.total(lambda p, w: einsum("je,e->j", payoffs, _state_masses(p, w)))
+            return scenarios.total(lambda p, w: einsum("je,e->j", payoffs, state_masses(p, w)))
         pool = census(layers.amounts)
         if self._always_counted:
             return counted_payoffs(scenarios, layers, pool)
@@ -48,7 +50,7 @@ class Exact(DeterministicEngine):
         if isinstance(scenarios.conditional, Random):
             return random_distribution(scenarios, amounts)
         if len(amounts) <= _MOST_ENUMERATED:
-            return state_losses(amounts), scenarios.total(_state_masses)[0]
+            return state_losses(amounts), scenarios.total(state_masses)[0]
         return lattice_distribution(scenarios, amounts)
 
 
@@ -56,7 +58,3 @@ class _Counted(Exact):
     """Leaves out the lattice kernel, which is a third of the time that compiling takes."""
 
     _always_counted: ClassVar[bool] = True
-
-
-def _state_masses(p: Array, weights: Array) -> Float[Array, " state"]:
-    return einsum("es,s->e", state_probabilities(p), weights)

@@ -1,5 +1,7 @@
 """The simulation engine's settings."""
 
+from typing import ClassVar
+
 import equinox as eqx
 from jaxtyping import Array, Int, PRNGKeyArray
 
@@ -28,6 +30,7 @@ class MonteCarlo(Engine):
             error of senior risk several times over, and may add a little to that of equity.
     """
 
+    label: ClassVar[str] = "monte-carlo"
     key: PRNGKeyArray
     paths: int = eqx.field(static=True)
     control_variate: bool = eqx.field(static=True)

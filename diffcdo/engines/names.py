@@ -9,9 +9,7 @@ from diffcdo.engines.exact import Exact
 
 EngineName = Literal["exact", "conditional-normal", "large-pool"]
 ENGINES: dict[str, Engine] = {
-    "exact": Exact(),
-    "conditional-normal": ConditionalNormal(),
-    "large-pool": LargePool(),
+    each.label: each for each in (Exact(), ConditionalNormal(), LargePool())
 }
 
 

@@ -1,6 +1,7 @@
 """Semi-analytical Monte Carlo: section 3.2 of Li (2010)."""
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -27,6 +28,7 @@ class SemiAnalytic(ConditionalNormal):
             default, only pseudo-random points use it: Sobol points gain nothing more from it.
     """
 
+    label: ClassVar[str] = "semi-analytic"
     key: PRNGKeyArray
     paths: int = eqx.field(static=True)
     sobol: bool = eqx.field(static=True)

@@ -61,10 +61,14 @@ class Simulation(NamedTuple):
         return cls(engine, conditional, names, 0, lambda key, normals: sample(key, len(normals)))
 
     def batch_means(
-        self, observe: Callable[[Paths], tuple[Array, Array]], *, controlled: bool
+        self, observe: Callable[[Paths], tuple[Array, Array]], *, smooth: bool
     ) -> Float[Array, "batch date ..."]:
         """Independent estimates of the mean of `observe(paths)[0]`, which is by date, and has a
-        last axis of paths. The second result, by date and path, must have a mean of 0."""
+        last axis of paths. The second result, by date and path, must have a mean of 0.
+
+        If they are to be `smooth`, only their derivatives matter, and that is not used.
+        """
+        controlled = self.engine.control_variate and not smooth
 
         @jax.checkpoint
         def moments(batch: Array, chunk: Array) -> tuple[Array, ...]:

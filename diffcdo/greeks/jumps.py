@@ -1,5 +1,6 @@
 """Jump to default."""
 
+import dataclasses
 import functools
 
 import jax
@@ -14,7 +15,8 @@ from diffcdo.pricing.estimates import expected_attrition, seasoning
 from diffcdo.pricing.prices import value
 from diffcdo.pricing.swaps import name_legs
 from diffcdo.pricing.valuation import legs_of
-from diffcdo.problem import Basket, Problem
+from diffcdo.problem import Problem
+from diffcdo.structures import Basket, Nesting
 
 
 @jax.jit
@@ -46,7 +48,13 @@ def _of_swaps(problem: Problem) -> Float[Array, "trade name"]:
 
 def _after_default(problem: Problem, name: Array) -> Problem:
     recovery = problem.pool_curves.recoveries[name]
-    return problem.replace(holdings=problem.holdings.after_default(name, recovery))
+    structure = problem.structure
+    if isinstance(structure, Nesting):
+        structure = dataclasses.replace(
+            structure, nest=structure.nest.after_default(name, recovery)
+        )
+    holdings = problem.holdings.after_default(name, recovery)
+    return problem.replace(holdings=holdings, structure=structure)
 
 
 def _by_repricing(problem: Problem) -> Float[Array, "tranche name"]:

@@ -32,8 +32,7 @@ from diffcdo.market.quoting import Quoting, quoting_of
 from diffcdo.models.base import FactorModel, Model
 from diffcdo.numerics.arrays import einsum, promote
 from diffcdo.pricing.prices import value
-from diffcdo.problem import Problem, Trades, prepare
-from diffcdo.products.basket import NthToDefault
+from diffcdo.problem import Problem, Trades, is_plain, prepare
 from diffcdo.products.tranche import TrancheQuotes, index_rows
 
 
@@ -192,13 +191,13 @@ def greeks(
 
     Args:
         model: a model, or the `Fit` that holds one, which makes `quote01` available.
-        engine: as for `price`. For tranches it is by default a fit's own.
+        engine: as for `price`. For plain tranches it is by default a fit's own.
 
     Example:
         greeks(tranches, market, GaussianCopula(0.3)).cs01.sum(-1)  # by tranche and name
     """
     given = model.model if isinstance(model, Fit) else model
-    if engine is None and isinstance(model, Fit) and not isinstance(trades, NthToDefault):
+    if engine is None and isinstance(model, Fit) and is_plain(trades):
         engine = model.engine
     problem, quoting = _inputs(trades, market, model, engine)
     if isinstance(problem.model, FactorModel):

@@ -14,7 +14,7 @@ from diffcdo.market.holdings import Holdings, holdings_of
 from diffcdo.market.market import Layout, Market, curves_of, layout_of
 from diffcdo.models.base import Model
 from diffcdo.models.base_correlation import BaseCorrelation, Surface
-from diffcdo.products.pool import Pool
+from diffcdo.products.pool import Pool, require_plain
 
 Method = Literal["tranche-loss", "probability", "at-the-money"]
 Weighting = Literal["notional", "risk"]
@@ -46,7 +46,7 @@ class ReferenceIndex(eqx.Module):
         names: Iterable[str] | None = None,
     ) -> None:
         require_type("surface", surface, BaseCorrelation, "a BaseCorrelation, such as `fit.model`")
-        require_type("pool", pool, Pool, "a Pool")
+        require_plain(pool, "an index")
         require_type("market", market, Market, "a Market, such as `fit.market`")
         self.surface, self.pool, self.market = surface, pool, market
         self.names = pool.names if names is None else distinct_names(names)

@@ -72,7 +72,9 @@ def find_root(
     return Root(end.x, end.f, end.extra)
 
 
-def implicit_root(equation: Equation, args: Any, guess: Array, lower: float, upper: float) -> Array:
+def implicit_root(
+    equation: Equation, args: Any, guess: Array, lower: ArrayLike, upper: ArrayLike
+) -> Array:
     """Zeros of `equation(x, args)`, which is elementwise increasing, with values of the order of 1.
     They have every derivative in `args`, by `implicit`."""
     held = jax.lax.stop_gradient(args)

@@ -20,7 +20,8 @@ from diffcdo.numerics.arrays import einsum, repeated, take
 from diffcdo.numerics.counting import count_tree, leave_one_out
 from diffcdo.pricing.attrition import scenarios_of
 from diffcdo.pricing.sampling import at_other_dates, followed_scenarios
-from diffcdo.problem import Basket, Problem
+from diffcdo.problem import Problem
+from diffcdo.structures import Basket
 
 _STEPS = 4  # in a premium period, where names' losses differ
 # The first period's. At a high correlation, the ratio of two default times is what stays the same.

@@ -4,22 +4,24 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.engines.semi_analytic import BATCHES, SemiAnalytic
+from diffcdo.engines.simulation import Paths
 from diffcdo.numerics.derivatives import first_order
-from diffcdo.pricing.attrition import with_strikes
+from diffcdo.pricing.attrition import scenarios_of, with_strikes
 from diffcdo.pricing.baskets import (
     basket_attrition,
     basket_seasoning,
     simulated_baskets,
     step_times,
 )
+from diffcdo.pricing.nested import nested_attrition, nested_seasoning, simulated_nest
 from diffcdo.pricing.sampling import simulation_of
 from diffcdo.pricing.tranches import simulated_tranches, tranche_attrition, tranche_seasoning
-from diffcdo.problem import Basket, Problem
+from diffcdo.problem import Problem
+from diffcdo.structures import Basket, Nesting
 
 Struck = Float[Array, "date name"] | None
 
@@ -41,6 +43,14 @@ def attrition_batches(
         return batch(jnp.arange(BATCHES))
     if isinstance(problem.structure, Basket):
         return basket_attrition(problem)[None]
+    if isinstance(problem.structure, Nesting):
+        marginals, used = (
+            problem.marginals(problem.plan.times),
+            jnp.ones(len(problem.plan.times), bool),
+        )
+        scenarios = scenarios_of(problem, problem.factor_model, marginals, used)
+        conditional, _ = with_strikes(scenarios.conditional, marginals, struck)
+        return nested_attrition(problem, scenarios._replace(conditional=conditional))[None]
     return tranche_attrition(problem, struck)[None]
 
 
@@ -50,6 +60,8 @@ def expected_attrition(problem: Problem, struck: Struck = None) -> Float[Array, 
 
 def seasoning(problem: Problem) -> tuple[Float[Array, " trade"], Float[Array, " trade"]]:
     """The fraction of each trade that past defaults have left, and the fraction lost to them."""
+    if isinstance(problem.structure, Nesting):
+        return nested_seasoning(problem)
     basket = isinstance(problem.structure, Basket)
     return basket_seasoning(problem) if basket else tranche_seasoning(problem)
 
@@ -64,23 +76,25 @@ def final_losses(problem: Problem) -> Float[Array, " trade"]:
     return lost[jnp.arange(len(lost)), plan.slots[plan.contracts, -1]]
 
 
+def simulated_attrition(
+    problem: Problem, probabilities: Float[Array, "date name"], paths: Paths
+) -> tuple[Float[Array, "date 2 trade path"], Float[Array, "date path"]]:
+    """Each path's attrition, and a control variate for it."""
+    if isinstance(problem.structure, Basket):
+        return simulated_baskets(problem, paths)
+    simulate = simulated_tranches if problem.structure is None else simulated_nest
+    return simulate(problem, probabilities, paths)
+
+
 def _simulated(args: tuple[Problem, Struck], smooth: bool) -> Float[Array, "batch 2 trade date"]:
     """If it is `smooth`, only its derivative matters."""
     problem, struck = args
-    assert isinstance(problem.engine, MonteCarlo)
-    basket = isinstance(problem.structure, Basket)
-    times, known = problem.plan.times, None
-    if problem.host_times is not None and not smooth:
-        known = np.array(problem.host_times)
-    if basket:
+    times, known = problem.plan.times, None if smooth else problem.known_times
+    if isinstance(problem.structure, Basket):
         times, known = (x if x is None else step_times(problem, x) for x in (times, known))
     marginals = problem.marginals(times)
     simulation = simulation_of(problem, marginals, known)
     conditional, probabilities = with_strikes(simulation.conditional, marginals, struck)
-    if basket:
-        observe = functools.partial(simulated_baskets, problem)
-    else:
-        observe = functools.partial(simulated_tranches, problem, probabilities)
-    controlled = problem.engine.control_variate and not smooth
-    means = simulation._replace(conditional=conditional).batch_means(observe, controlled=controlled)
+    observe = functools.partial(simulated_attrition, problem, probabilities)
+    means = simulation._replace(conditional=conditional).batch_means(observe, smooth=smooth)
     return jnp.moveaxis(means, 1, 3)

@@ -24,9 +24,9 @@ def price(
     Args:
         model: how names default together, which does not matter to a CDS or an index.
         engine: `Exact()` by default, or `ConditionalNormal()`, `LargePool()` or `MonteCarlo(key)`.
-            Where the factors are too many to sum over, the default is a simulation with a fixed
-            key. For a tranche under a `MultiFactorDIC` it is `ConditionalNormal()` where that needs
-            no sampling, and otherwise `SemiAnalytic` with a fixed key.
+            Where there are too many factors to sum over, or nested pools have too many states, the
+            default is a simulation with a fixed key. For a plain tranche under a `MultiFactorDIC`
+            it is `ConditionalNormal()` if that needs no sampling, and otherwise `SemiAnalytic`.
 
     Example:
         price(Tranche(pool, 0.03, 0.07, "5Y"), market, GaussianCopula(0.3)).par_spread
@@ -39,10 +39,15 @@ def value(problem: Problem) -> Valuation:
     flat = problem.flattened()
     if flat.model is None:
         return shaped(problem, swap_valuation(flat))
-    batches = attrition_batches(flat)
-    if len(batches) == 1:
-        return shaped(problem, attrition_valuation(flat, batches[0]))
-    return shaped(problem, _with_errors(flat, batches))
+    return batch_valuation(problem, attrition_batches(flat))
+
+
+def batch_valuation(problem: Problem, batches: Float[Array, "batch 2 trade date"]) -> Valuation:
+    """In the shape of the trades, and with standard errors if there are several estimates."""
+    flat, one = problem.flattened(), len(batches) == 1
+    return shaped(
+        problem, attrition_valuation(flat, batches[0]) if one else _with_errors(flat, batches)
+    )
 
 
 def attrition_valuation(problem: Problem, attrition: Float[Array, "2 trade date"]) -> Valuation:

@@ -31,6 +31,7 @@ class Valuation(eqx.Module):
             the legs and the par spread.
         realised_loss: the fraction of the notional that past defaults have lost.
         standard_error: that of each of these, if they were simulated.
+        engine: the one that was used, such as "exact" or "monte-carlo".
     """
 
     pv: Float[Array, "*trade"]
@@ -46,6 +47,7 @@ class Valuation(eqx.Module):
     outstanding: Float[Array, "*trade"]
     realised_loss: Float[Array, "*trade"]
     standard_error: "Valuation | None" = None
+    engine: str = eqx.field(static=True, default="exact")
 
 
 def valuation(
@@ -70,6 +72,7 @@ def valuation(
         expected_loss=expected_loss,
         outstanding=outstanding,
         realised_loss=realised_loss,
+        engine=problem.engine.label,
     )
 
 

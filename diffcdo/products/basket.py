@@ -6,8 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, Numbers, concrete, require_type
+from diffcdo.checks import Numbers
 from diffcdo.market.dates import Conventions, DateLike, Maturity, to_conventions
+from diffcdo.products.parts import checked_ranks
 from diffcdo.products.pool import Pool
 from diffcdo.products.terms import checked_fixed_recovery, row_of_terms
 
@@ -22,7 +23,7 @@ class NthToDefault(eqx.Module):
         NthToDefault(pool, n=[1, 2, 3], maturity="5Y", coupon=0.01)
 
     Attributes:
-        pool: its notionals must be equal.
+        pool: names or triggers, with equal notionals.
         n: 1 for the first default. It is kept as a tuple, with an entry for each trade.
         maturity, coupon, upfront, notional, fixed_recovery, conventions: as for `Tranche`.
     """
@@ -48,7 +49,6 @@ class NthToDefault(eqx.Module):
         fixed_recovery: Numbers | None = None,
         conventions: Conventions | None = None,
     ) -> None:
-        require_type("pool", pool, Pool, "a Pool")
         self.pool, self.fixed_recovery = pool, checked_fixed_recovery(fixed_recovery)
         self.conventions = None if conventions is None else to_conventions(conventions)
         ranks = checked_ranks(n, pool)
@@ -60,22 +60,3 @@ class NthToDefault(eqx.Module):
             notional=(notional, "any"),
         )
         self.n = tuple(np.broadcast_to(ranks, len(self.maturity)).tolist())
-
-
-def checked_ranks(n: int | Iterable[int], pool: Pool) -> np.ndarray:
-    """Whole numbers of defaults that a pool of equal notionals can reach."""
-    sizes, count = concrete(pool.notionals), pool.notionals.shape[-1]
-    if sizes is not None and np.ptp(sizes) > 1e-12 * sizes.max():
-        raise InputError(
-            f"a basket counts defaults, so needs equal notionals, but these run from "
-            f"{sizes.min():g} to {sizes.max():g}: use Pool(pool.names), or a file with no notionals"
-        )
-    try:
-        ranks = concrete(list(n) if isinstance(n, range) else n)
-    except (TypeError, ValueError):
-        ranks = None
-    if ranks is None or not np.isin(ranks, np.arange(1, count + 1)).all():
-        raise InputError(
-            f"n is {n!r}, but must be whole numbers from 1 to the pool's size, {count}"
-        )
-    return ranks.astype(int)

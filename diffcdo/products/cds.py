@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import Numbers, distinct_names, require_type
+from diffcdo.checks import Numbers, distinct_names
 from diffcdo.market.dates import Conventions, DateLike, Maturity, listed, to_conventions
-from diffcdo.products.pool import Pool
+from diffcdo.products.pool import Pool, require_plain
 from diffcdo.products.terms import row_of_terms
 
 
@@ -79,7 +79,7 @@ class CdsIndex(eqx.Module):
         notional: Numbers = 1.0,
         conventions: Conventions | None = None,
     ) -> None:
-        require_type("pool", pool, Pool, "a Pool")
+        require_plain(pool, "an index")
         self.pool = pool
         self.conventions = None if conventions is None else to_conventions(conventions)
         terms = {"coupon": (coupon, "spread"), "upfront": (upfront, "upfront")}

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, Numbers, concrete, require_type
+from diffcdo.checks import InputError, Numbers, concrete
 from diffcdo.market.dates import DateLike, Maturity, years_to
 from diffcdo.market.holdings import holdings_of
 from diffcdo.market.market import Market, layout_of
-from diffcdo.products.pool import Pool
+from diffcdo.products.pool import Pool, require_plain
 from diffcdo.products.terms import row_of_terms
 from diffcdo.products.tranche import Tranche, plain_strikes, quote_label
 
@@ -42,7 +42,7 @@ class ExpectedLosses(eqx.Module):
         maturity: DateLike | Iterable[DateLike],
         losses: Numbers,
     ) -> None:
-        require_type("pool", pool, Pool, "a Pool")
+        require_plain(pool, "a set of expected losses")
         self.maturity, terms = row_of_terms(
             maturity, attach=(attach, "strike"), detach=(detach, "strike"), losses=(losses, "loss")
         )

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffcdo.checks import InputError, Numbers, numbers
+from diffcdo.checks import InputError, Numbers, concrete, numbers
+from diffcdo.market import quotes
 from diffcdo.market.dates import DateLike, Maturity, to_maturities
-from diffcdo.market.quotes import RULES
 
-_RULES: dict[str, tuple[Any, str]] = {
+RULES: dict[str, tuple[Any, str]] = {
     "strike": (lambda k: (k >= 0) & (k <= 1), "a fraction of the pool, from 0 to 1 (3% is 0.03)"),
     "spread": (lambda c: (c >= 0) & (c < 5), "a fraction from 0 to below 5 (100 bp is 0.01)"),
-    "upfront": RULES["upfront"],
+    "upfront": quotes.RULES["upfront"],
     "loss": (lambda x: (x >= 0) & (x <= 1), "a fraction of the tranche, from 0 to 1 (67% is 0.67)"),
     "any": (np.isfinite, "finite"),
     "width": (lambda w: (w > 0) & (w < 1), "a fraction between 0 and 1 (24 bp is 0.0024)"),
@@ -24,7 +24,7 @@ _RULES: dict[str, tuple[Any, str]] = {
 def checked_fixed_recovery(recovery: Numbers | None) -> Array | None:
     if recovery is None:
         return None
-    return numbers("fixed_recovery", recovery, *RULES["recovery"], shape=())
+    return numbers("fixed_recovery", recovery, *quotes.RULES["recovery"], shape=())
 
 
 def row_of_terms(
@@ -32,7 +32,7 @@ def row_of_terms(
 ) -> tuple[tuple[Maturity, ...], list[Array]]:
     """The maturity of each trade, and the other terms checked and given one shape."""
     maturities = to_maturities(maturity, "maturity")
-    arrays = {name: numbers(name, value, *_RULES[rule]) for name, (value, rule) in given.items()}
+    arrays = {name: numbers(name, value, *RULES[rule]) for name, (value, rule) in given.items()}
     shapes = {name: array.shape for name, array in arrays.items() if array.ndim}
     if isinstance(maturity, Iterable) and not isinstance(maturity, str):
         shapes["maturity"] = (len(maturities),)
@@ -44,3 +44,13 @@ def row_of_terms(
     if len(maturities) == 1 and shape:
         maturities *= shape[0]
     return maturities, [jnp.broadcast_to(array, shape) for array in arrays.values()]
+
+
+def check_strikes(attach: Numbers, detach: Numbers) -> tuple[np.ndarray, np.ndarray] | None:
+    lower, upper = concrete(attach), concrete(detach)
+    if lower is None or upper is None:
+        return None
+    for low, high in np.broadcast(lower, upper):
+        if high <= low:
+            raise InputError(f"detach is {high:g}, but must be above attach, which is {low:g}")
+    return lower, upper

@@ -12,8 +12,8 @@ from diffcdo.checks import InputError, Numbers, concrete, require_type
 from diffcdo.market.dates import Conventions, DateLike, Maturity, to_conventions
 from diffcdo.market.holdings import holdings_of
 from diffcdo.market.market import Market
-from diffcdo.products.pool import Pool
-from diffcdo.products.terms import checked_fixed_recovery, row_of_terms
+from diffcdo.products.pool import Pool, require_plain
+from diffcdo.products.terms import check_strikes, checked_fixed_recovery, row_of_terms
 
 
 class Tranche(eqx.Module):
@@ -71,7 +71,7 @@ class Tranche(eqx.Module):
             notional=(notional, "any"),
         )
         self.attach, self.detach, self.coupon, self.upfront, self.notional = terms
-        _check_strikes(attach, detach)
+        check_strikes(attach, detach)
         self.fixed_recovery = checked_fixed_recovery(fixed_recovery)
 
 
@@ -104,7 +104,7 @@ class TrancheQuotes(eqx.Module):
         upfront: Numbers = 0.0,
         bid_ask: Numbers | None = None,
     ) -> None:
-        require_type("pool", pool, Pool, "a Pool")
+        require_plain(pool, "a set of quotes")
         self.pool = pool
         self.maturity, terms = row_of_terms(
             maturity,
@@ -141,7 +141,7 @@ class Quoted(Protocol):
 def plain_strikes(
     maturities: tuple[Maturity, ...], attach: Numbers, detach: Numbers
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    strikes = _check_strikes(attach, detach)
+    strikes = check_strikes(attach, detach)
     if strikes is None:
         raise InputError("the strikes of quotes must be plain numbers, not traced ones")
     lower, upper = (tuple(np.broadcast_to(k, len(maturities)).tolist()) for k in strikes)
@@ -183,13 +183,3 @@ def require_outstanding(quotes: Quoted, market: Market) -> None:
             raise InputError(
                 f"{quote_label(quotes, row)} is quoted, but defaults have wiped it out"
             )
-
-
-def _check_strikes(attach: Numbers, detach: Numbers) -> tuple[np.ndarray, np.ndarray] | None:
-    lower, upper = concrete(attach), concrete(detach)
-    if lower is None or upper is None:
-        return None
-    for low, high in np.broadcast(lower, upper):
-        if high <= low:
-            raise InputError(f"detach is {high:g}, but must be above attach, which is {low:g}")
-    return lower, upper

@@ -36,11 +36,12 @@ EXTRA_MEASURES = ("gamma", "recovery", "rates", "jump-to-default", "theta", "hed
 
 def price_records(trades: Tranche | NthToDefault, values: Valuation) -> list[Record]:
     errors = values.standard_error
-    return _rows(
-        **_identity(trades),
+    return rows_of(
+        **identity(trades),
         **({} if errors is None else {"standard_error_bp": 1e4 * np.asarray(errors.par_spread)}),
         **_money(trades, values),
         par_spread_bp=1e4 * np.asarray(values.par_spread),
+        engine=[values.engine] * len(trades.maturity),
         pv=values.pv,
         protection_leg=values.protection_leg,
         expected_loss_pct=100 * np.asarray(values.expected_loss),
@@ -52,7 +53,7 @@ def price_records(trades: Tranche | NthToDefault, values: Valuation) -> list[Rec
 def cds_records(trades: Cds, values: Valuation) -> list[Record]:
     """For CDS on flat hazards, whose par spreads are their quoted spreads."""
     spreads, ends = 1e4 * np.asarray(values.par_spread), list(map(str, trades.maturity))
-    return _rows(maturity=ends, quoted_spread_bp=spreads, **_money(trades, values))
+    return rows_of(maturity=ends, quoted_spread_bp=spreads, **_money(trades, values))
 
 
 def _money(trades: Tranche | NthToDefault | Cds, values: Valuation) -> Record:
@@ -69,7 +70,7 @@ def _money(trades: Tranche | NthToDefault | Cds, values: Valuation) -> Record:
 
 
 def arbitrage_records(found: list[Arbitrage]) -> list[Record]:
-    return _rows(
+    return rows_of(
         kind=[each.kind for each in found],
         maturity=[str(each.maturity) for each in found],
         attach_pct=_scaled([each.attach for each in found], 100),
@@ -123,13 +124,13 @@ def risk_records(
             model, market, np.asarray(risk.correlation) / 100
         )
         totals["loading_point"] = totals.pop("correlation_point")
-    records, tenors = _rows(**_identity(trades), **totals), list(map(str, market.tenors))
+    records, tenors = rows_of(**identity(trades), **totals), list(map(str, market.tenors))
     for trade, record in enumerate(records):
         columns = {key: np.asarray(values)[trade] for key, values in by_name.items()}
         by_tenor = [dict(zip(tenors, row, strict=True)) for row in cs01[trade].tolist()]
-        record["names"] = _rows(name=market.names, **columns, cs01_by_tenor=by_tenor)
+        record["names"] = rows_of(name=market.names, **columns, cs01_by_tenor=by_tenor)
         for number, surface in enumerate(surfaces, start=1):
-            rows = _rows(
+            rows = rows_of(
                 maturity=[str(each) for each in surface.maturities for _ in surface.strikes],
                 strike_pct=_scaled(surface.strikes * len(surface.maturities), 100),
                 correlation_point=np.asarray(surface.correlations)[trade].ravel() / 100,
@@ -158,7 +159,7 @@ def _parameters(model: Model | None, key: str) -> list[Record]:
     """Those that are neither a correlation nor given name by name."""
     if isinstance(model, ConditionalSurvival):
         return [
-            _rows(
+            rows_of(
                 factor=[f"{j + 1} {type(factor).__name__}"], parameter=[path[0].name], **{key: [x]}
             )[0]
             for j, factor in enumerate(model.factors)
@@ -171,11 +172,11 @@ def _parameters(model: Model | None, key: str) -> list[Record]:
         for label, values in (("loading", model.loadings), ("threshold", model.thresholds)):
             found |= {f"{label} {k}": x for k, x in enumerate(np.asarray(values), start=1)}
     found = {name: x for name, x in found.items() if x is not None}
-    return _rows(parameter=list(found), **{key: list(found.values())})
+    return rows_of(parameter=list(found), **{key: list(found.values())})
 
 
 def quote_risk_records(quotes: Quotes, risk: Greeks) -> list[list[Record]]:
-    return [_rows(**_identity(quotes), quote01=row) for row in np.asarray(risk.quote01)]
+    return [rows_of(**identity(quotes), quote01=row) for row in np.asarray(risk.quote01)]
 
 
 def fit_record(fit: Fit) -> Record:
@@ -188,7 +189,7 @@ def fit_record(fit: Fit) -> Record:
             if row["fitted"] and within:
                 row["base_correlation"] = correlation
     elif isinstance(model, Elliptical) and model.loadings is not None:
-        record["loadings"] = _rows(name=model.names or fit.market.names, loading=model.loadings)
+        record["loadings"] = rows_of(name=model.names or fit.market.names, loading=model.loadings)
     elif isinstance(model, Elliptical | DoubleTCopula):
         record["correlation"] = float(np.asarray(model.correlation))
     if parameters := _parameters(model, "value"):
@@ -232,17 +233,17 @@ def _quote_rows(quotes: Quotes, errors: Any, **more: Any) -> list[Record]:
             "upfront_pct": _scaled(quotes.upfront, 100),
             "running_bp": _scaled(quotes.running, 1e4),
         }
-    return _rows(**_identity(quotes), **quoted, error_bp=1e4 * np.asarray(errors), **more)
+    return rows_of(**identity(quotes), **quoted, error_bp=1e4 * np.asarray(errors), **more)
 
 
 def _basis(market: Market) -> Record:
     if market.basis is None:
         return {}
     maturities = list(map(str, market.basis.maturities))
-    return {"index_basis": _rows(maturity=maturities, hazard_factor=market.basis.factors)}
+    return {"index_basis": rows_of(maturity=maturities, hazard_factor=market.basis.factors)}
 
 
-def _identity(trades: Tranche | NthToDefault | Quotes) -> Record:
+def identity(trades: Tranche | NthToDefault | Quotes) -> Record:
     if isinstance(trades, NthToDefault):
         return {"maturity": list(map(str, trades.maturity)), "n": trades.n}
     return {
@@ -257,7 +258,7 @@ def _scaled(terms: Any, factor: float) -> np.ndarray:
     return np.round(factor * np.asarray(terms), 10)
 
 
-def _rows(**columns: Any) -> list[Record]:
+def rows_of(**columns: Any) -> list[Record]:
     arrays = {key: np.asarray(column) for key, column in columns.items()}
     for key, array in arrays.items():
         if array.dtype.kind == "f" and not np.isfinite(array).all():

@@ -24,6 +24,9 @@ _COLUMNS = {
     "maturity": ("maturity", "s"),
     "tranche": ("tranche", "s"),
     "n": ("nth to\ndefault", "d"),
+    "matched_spread_bp": ("matched\nspread bp", "z,.3f"),
+    "proxy_attach_pct": ("proxy\nattach %", ".4f"),
+    "proxy_detach_pct": ("proxy\ndetach %", ".4f"),
     "strike_pct": ("strike %", "g"),
     "par_spread_bp": ("par spread\nbp", "z,.3f"),
     "standard_error_bp": ("standard\nerror bp", ".3f"),
@@ -35,6 +38,11 @@ _COLUMNS = {
     "cash_settlement": ("cash\nsettlement", None),
     "running_bp": ("running\nbp", ",.2f"),
     "pv": ("pv", None),
+    "risky_par_spread_bp": ("risky par\nspread bp", "z,.3f"),
+    "risky_pv": ("risky pv", None),
+    "adjustment": ("adjustment", None),
+    "adjustment_standard_error": ("standard\nerror", ".2g"),
+    "mapping_point": ("mapping\n+0.01", None),
     "annuity": ("annuity", ".4f"),
     "expected_loss_pct": ("expected\nloss %", "z.4f"),
     "outstanding_pct": ("outstanding\n%", "z.4f"),
@@ -47,6 +55,7 @@ _COLUMNS = {
     "hazard_factor": ("hazard factor", ".5f"),
     "cs01": ("CS01", None),
     "cs01_standard_error": ("standard\nerror", ".2g"),
+    "proxy_cs01": ("proxy's\nCS01", None),
     "index_delta": ("index\ndelta", None),
     "proportional_index_delta": ("proportional\nindex delta", None),
     "index_gamma": ("index\ngamma", None),
@@ -54,6 +63,7 @@ _COLUMNS = {
     "hedge_ratio": ("hedge\nratio", None),
     "expected_loss_delta": ("expected\nloss delta", None),
     "correlation_point": ("correlation\n+0.01", None),
+    "proxy_correlation_point": ("proxy's\n+0.01", None),
     "loading_point": ("loading\n+0.01", None),
     "recovery_point": ("recovery\n+0.01", None),
     "ir01": ("IR01", None),
@@ -88,7 +98,20 @@ def price_table(title: str, records: list[Record]) -> Table:
     seasoned = any(record["outstanding_pct"] < 100 for record in records)
     hidden = {"dirty_upfront_pct", "price_pct", "accrued", "cash_settlement"}
     hidden |= set() if seasoned else {"outstanding_pct", "realised_loss_pct"}
+    title += "" if records[0]["engine"] == "exact" else f", by the {records[0]['engine']} engine"
     return table(title, [{k: x for k, x in row.items() if k not in hidden} for row in records])
+
+
+def proxy_tables(records: list[Record]) -> Iterator[Table]:
+    risks = ("cs01", "correlation_point")
+    values = [{k: x for k, x in row.items() if not k.endswith(risks)} for row in records]
+    yield table("The risk-equivalent tranche, and its value under the model", values)
+    kept = (*risks, "maturity", "attach_pct", "detach_pct")
+    rows = [
+        {k: x for k, x in row.items() if k.removeprefix("proxy_") in risks or k in kept}
+        for row in records
+    ]
+    yield table("Risk at the mapping correlation: the real trade's and the proxy's", rows)
 
 
 def fit_tables(record: Record) -> Iterator[Table]:

@@ -1,0 +1,109 @@
+"""The options that describe trades."""
+
+import dataclasses
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import diffcdo as dc
+from diffcdo.checks import InputError
+from diffcdo.cli.parsing import fraction, number, one_of, strikes
+from diffcdo.io.table import from_percent
+from diffcdo.market.dates import to_maturity
+from diffcdo.problem import is_plain
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Terms:
+    trade: Annotated[
+        Path | None,
+        Option(help="A TOML file of trades on any structure, instead of all these terms."),
+    ] = None
+    maturity: Annotated[str | None, Option(help="A tenor like 5Y, or a date.")] = None
+    tranches: Annotated[str | None, Option(help="Strikes in percent, like 0-3,3-7.")] = None
+    nth: Annotated[
+        str | None, Option(help="Nth-to-default baskets, like 1,2,3, instead of --tranches.")
+    ] = None
+    coupon_bp: Annotated[
+        str, Option(help="The running coupon: one for all, or one for each trade.")
+    ] = "0"
+    upfront_pct: Annotated[
+        str, Option(help="The upfront paid: one for all, or one for each trade.")
+    ] = "0"
+    notional: Annotated[
+        str, Option(help="Each trade's notional; negative for protection sold.")
+    ] = "1"
+    fixed_recovery: Annotated[
+        str | None, Option(help="The recovery that the contract pays on every name, like 0.4.")
+    ] = None
+
+    @property
+    def plain(self) -> bool:
+        return self.nth is None if self.trade is None else is_plain(self._from_file())
+
+    def trades(self, pool: dc.Pool) -> dc.Tranche | dc.NthToDefault:
+        if self.trade is not None:
+            return self._from_file()
+        if self.maturity is None:
+            raise InputError("give --maturity, or else --trade")
+        one_of(tranches=self.tranches, nth=self.nth)
+        if self.nth is None:
+            attach, detach = _strikes(str(self.tranches))
+            return dc.Tranche(pool, attach, detach, **self._terms(len(attach), "tranches"))
+        ranks = _ranks(self.nth, len(pool.notionals))
+        return dc.NthToDefault(pool, ranks, **self._terms(len(ranks), "baskets"))
+
+    def _from_file(self) -> dc.Tranche | dc.NthToDefault:
+        assert self.trade is not None
+        if self != Terms(trade=self.trade):
+            raise InputError(f"{self.trade} holds all the terms, so give no others with --trade")
+        return dc.read_trade(self.trade)
+
+    def _terms(self, count: int, trades: str) -> dict[str, Any]:
+        def each(option: str, text: str, least: float, most: float) -> list[float]:
+            values = [number(option, part) for part in text.split(",")]
+            if len(values) not in (1, count):
+                raise InputError(f"{option} has {len(values)} values, for {count} {trades}")
+            if not all(least <= value <= most for value in values):
+                raise InputError(f"{option} is {text}, but must be from {least:g} to {most:g}")
+            return values
+
+        if re.fullmatch(r"-?\d{1,3}(,\d{3})+(\.\d*)?", self.notional):
+            raise InputError(
+                f"--notional is {self.notional}: leave out the thousands separators, or for a "
+                "list, put a space after each comma"
+            )
+        fixed = self.fixed_recovery
+        return {
+            "maturity": to_maturity(str(self.maturity), "--maturity"),
+            "coupon": [c / 1e4 for c in each("--coupon-bp", self.coupon_bp, 0, 40000)],
+            "upfront": [
+                from_percent(u) for u in each("--upfront-pct", self.upfront_pct, -100, 100)
+            ],
+            "notional": each("--notional", self.notional, -math.inf, math.inf),
+            "fixed_recovery": None
+            if fixed is None
+            else fraction("--fixed-recovery", fixed, plain_below=1),
+        }
+
+
+def _strikes(text: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    attach, detach = zip(*map(strikes, text.split(",")), strict=True)
+    if max(detach) < 0.01 and "%" not in text:
+        raise InputError(
+            f"--tranches is {text!r}, but is in percent: write 0-3 for 0 to 0.03, or add a % if "
+            "these strikes are meant"
+        )
+    return attach, detach
+
+
+def _ranks(text: str, most: int) -> list[int]:
+    ranks = [number("--nth", part) for part in text.split(",")]
+    if not all(rank.is_integer() and 1 <= rank <= most for rank in ranks):
+        raise InputError(
+            f"--nth is {text}, but takes whole numbers from 1 to the pool's size, {most}"
+        )
+    return list(map(int, ranks))

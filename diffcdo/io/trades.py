@@ -1,0 +1,152 @@
+"""Trades on any structure of pools, from TOML. `docs/files.md` gives the format."""
+
+import re
+import tomllib
+from collections.abc import Collection
+from typing import Any
+
+from diffcdo.checks import InputError, listing
+from diffcdo.io.table import PathLike, blaming, from_percent, read_text
+from diffcdo.market.dates import to_maturity
+from diffcdo.products.basket import NthToDefault
+from diffcdo.products.parts import Layer, Trigger
+from diffcdo.products.pool import MOST_DEPTH, Part, Pool
+from diffcdo.products.tranche import Tranche
+
+Fields = dict[str, Any]
+_STRIKES = ("attach_pct", "detach_pct")
+_PERCENT = re.compile(r"(\d*\.?\d+) ?%", re.ASCII)
+_PAYMENTS = ("coupon_bp", "upfront_pct", "notional", "fixed_recovery")
+
+
+def read_trade(path: PathLike) -> Tranche | NthToDefault:
+    """A row of tranches, or of baskets, on one pool that may hold layers and triggers of others."""
+    text = read_text(path)
+    with blaming(path):
+        try:
+            content = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"is not valid TOML: {error}") from None
+        _require_keys(content, ("trades", "pools"))
+        pools = _Pools(content["pools"])
+        trades = _trades(_listed(content, "trades", dict, "[[trades]] tables"), pools)
+        if unused := [name for name in content["pools"] if name not in pools.built]:
+            raise InputError(f"no trade refers to the pool {listing(unused)}")
+        return trades
+
+
+def _trades(rows: list[Fields], pools: "_Pools") -> Tranche | NthToDefault:
+    terms = []
+    for number, row in enumerate(rows, start=1):
+        with blaming(f"trade {number}"):
+            _require_keys(row, ("pool", "maturity", *_position(row)), _PAYMENTS)
+            for key in ("pool", "fixed_recovery"):
+                if row.get(key) != rows[0].get(key):
+                    raise InputError(f"its {key} must be that of the first trade")
+            if ("n" in row) != ("n" in rows[0]):
+                raise InputError("the trades must be all tranches or all baskets")
+            terms.append(_terms(row))
+    pool = pools.named(rows[0]["pool"], ())
+    for number, one in enumerate(terms, start=1):
+        with blaming(f"trade {number}"):
+            _trade(pool, one, rows[0])
+    return _trade(pool, {key: [one[key] for one in terms] for key in terms[0]}, rows[0])
+
+
+def _terms(row: Fields) -> Fields:
+    return _place(row) | {
+        "maturity": to_maturity(row["maturity"], "maturity"),
+        "coupon": _number(row, "coupon_bp", 0) / 1e4,
+        "upfront": from_percent(_number(row, "upfront_pct", 0)),
+        "notional": _number(row, "notional", 1),
+    }
+
+
+def _trade(pool: Pool, terms: Fields, first: Fields) -> Tranche | NthToDefault:
+    kind = NthToDefault if "n" in terms else Tranche
+    return kind(pool, **terms, fixed_recovery=_number(first, "fixed_recovery", None))
+
+
+class _Pools:
+    def __init__(self, tables: Any) -> None:
+        if not isinstance(tables, dict):
+            raise InputError("pools must be tables, like [pools.A]")
+        self.tables, self.built = tables, dict[str, Pool]()
+
+    def named(self, name: Any, above: tuple[str, ...]) -> Pool:
+        if not isinstance(name, str) or name not in self.tables:
+            raise InputError(f"there is no pool {name!r}, only {listing(list(self.tables))}")
+        if name in above:
+            raise InputError(f"the pool {name!r} holds itself")
+        if len(above) >= MOST_DEPTH:
+            raise InputError(f"pools may be nested {MOST_DEPTH} deep, but {name!r} lies deeper")
+        if name not in self.built:
+            with blaming(f"pool {name!r}"):
+                self.built[name] = self._pool(self.tables[name], (*above, name))
+        return self.built[name]
+
+    def _pool(self, table: Any, above: tuple[str, ...]) -> Pool:
+        _require_keys(table, ("members",), ("notionals",))
+        members = []
+        for number, member in enumerate(_listed(table, "members", str | dict, "names or parts"), 1):
+            with blaming(f"member {number}"):
+                members.append(member if isinstance(member, str) else self._part(member, above))
+        if "notionals" not in table:
+            return Pool(members)
+        return Pool(members, _listed(table, "notionals", int | float, "numbers"))
+
+    def _part(self, fields: Fields, above: tuple[str, ...]) -> Part:
+        _require_keys(fields, ("pool", *_position(fields)), ["fixed_recovery"] * ("n" in fields))
+        pool = self.named(fields["pool"], above)
+        if "n" not in fields:
+            return Layer(pool, **_place(fields))
+        return Trigger(
+            pool, **_place(fields), fixed_recovery=_number(fields, "fixed_recovery", None)
+        )
+
+
+def _position(fields: Fields) -> tuple[str, ...]:
+    return ("n",) if "n" in fields else _STRIKES
+
+
+def _place(fields: Fields) -> Fields:
+    if "n" in fields:
+        return {"n": _number(fields, "n", None)}
+    marked = {k: _PERCENT.fullmatch(str(fields[k])) for k in _STRIKES}
+    attach, detach = (float(m[1]) if m else _number(fields, k, None) for k, m in marked.items())
+    if not 0 <= attach < detach <= 100:
+        raise InputError(
+            f"attach_pct and detach_pct are {attach:g} and {detach:g}, but must rise, from 0 to 100"
+        )
+    if detach < 1 and not marked["detach_pct"]:
+        raise InputError(
+            f'strikes are in percent: write 3 for 0.03, or "{detach:g}%" if that is meant'
+        )
+    return {"attach": from_percent(attach), "detach": from_percent(detach)}
+
+
+def _number(fields: Fields, key: str, usual: float | None) -> Any:
+    value = fields.get(key, usual)
+    if key in fields and not (type(value) in (int, float) and abs(value) < 1e300):  # type: ignore[arg-type]
+        raise InputError(f"{key} is {value!r}, but must be a finite number, with no quotes or unit")
+    return value
+
+
+def _listed(fields: Fields, key: str, kind: Any, what: str) -> list[Any]:
+    items = fields[key]
+    wrong = not isinstance(items, list) or any(
+        type(x) is bool or not isinstance(x, kind) for x in items
+    )
+    if wrong or not items:
+        raise InputError(f"{key} must be a list of one or more {what}")
+    return items
+
+
+def _require_keys(fields: Any, required: Collection[str], optional: Collection[str] = ()) -> None:
+    known = [*required, *optional]
+    if not isinstance(fields, dict):
+        raise InputError(f"must be a table, with {listing(list(required))}")
+    if unknown := [key for key in fields if key not in known]:
+        raise InputError(f"unknown key {listing(unknown)}: the keys here are {listing(known)}")
+    if missing := [key for key in required if key not in fields]:
+        raise InputError(f"{listing(missing)} is missing")

@@ -1,0 +1,38 @@
+"""Counterparty risk and risk-equivalent tranches, as records."""
+
+import numpy as np
+
+from diffcdo.counterparty import CounterpartyRisk
+from diffcdo.products.tranche import Tranche
+from diffcdo.proxy import RiskEquivalent
+from diffcdo.report.records import Record, identity, rows_of
+
+
+def counterparty_records(trades: Tranche, found: CounterpartyRisk) -> list[Record]:
+    errors = found.standard_error
+    return rows_of(
+        **identity(trades),
+        risky_par_spread_bp=1e4 * np.asarray(found.risky.par_spread),
+        risky_pv=found.risky.pv,
+        adjustment=found.adjustment,
+        **({} if errors is None else {"adjustment_standard_error": errors}),
+    )
+
+
+def proxy_records(trades: Tranche, found: RiskEquivalent) -> list[Record]:
+    """Correlation risks are for one point, which is 0.01."""
+    risks = {}
+    for prefix, risk in (("", found.real_risk), ("proxy_", found.proxy_risk)):
+        risks[f"{prefix}cs01"] = risk.cs01.sum((1, 2))
+        risks[f"{prefix}correlation_point"] = risk.correlation / 100
+    return rows_of(
+        **identity(trades),
+        engine=[found.matched.engine] * len(trades.maturity),
+        matched_spread_bp=1e4 * np.asarray(found.matched.par_spread),
+        proxy_attach_pct=100 * np.asarray(found.tranche.attach),
+        proxy_detach_pct=100 * np.asarray(found.tranche.detach),
+        par_spread_bp=1e4 * np.asarray(found.value.par_spread),
+        pv=found.value.pv,
+        mapping_point=found.mapping_risk / 100,
+        **risks,
+    )
