@@ -6,7 +6,8 @@ IG45 ?= $(DIFFCDO_REFERENCE_DATA)/cdx-ig45-2025-11-19
 .PHONY: demo test lint install-check bench bench-cs bench-dic bench-baskets bench-squared studies studies-dic studies-copulas
 
 demo: .venv/.installed
-	$(BIN)/diffcdo demo
+	mkdir -p build
+	$(BIN)/diffcdo demo --report build/demo.html
 
 test: .venv/.installed
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -16,6 +16,8 @@ from measuring import peak_memory_mb, seconds
 import diffcdo as dc
 from diffcdo.problem import prepare
 
+jax.config.update("jax_enable_x64", True)
+
 MODEL, ROUNDS, STATES = dc.GaussianCopula(0.3), 3, 11
 LEAST_RATIO, MOST_PRICES, MOST_MEMORY_MB, MOST_ERROR = 10, 5, 4000, 0.005
 
@@ -122,7 +124,6 @@ def simulated() -> bool:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     if not all([exact(), simulated()]):
         sys.exit("a target was missed")

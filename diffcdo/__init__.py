@@ -5,6 +5,7 @@ The names exported here are the public interface. The modules behind them may ch
 
 from importlib.metadata import version as _version
 
+from diffcdo import plot
 from diffcdo.arbitrage import Arbitrage, find_arbitrage
 from diffcdo.calibration.calibrate import calibrate
 from diffcdo.calibration.compound import CompoundCorrelation, compound_correlation
@@ -22,6 +23,7 @@ from diffcdo.engines.semi_analytic import SemiAnalytic
 from diffcdo.greeks.measures import Greeks, greeks
 from diffcdo.io.curves import read_discount_curve
 from diffcdo.io.matrices import read_correlation_matrix
+from diffcdo.io.options import ReadOptions
 from diffcdo.io.pools import read_cds_quotes, read_market, read_pool
 from diffcdo.io.quotes import read_expected_losses, read_tranche_quotes
 from diffcdo.io.saved import SavedModel, load_model, save_model
@@ -36,6 +38,7 @@ from diffcdo.market.quotes import CdsQuotes
 from diffcdo.models.base_correlation import BaseCorrelation
 from diffcdo.models.clayton import ClaytonCopula
 from diffcdo.models.conditional_survival import ConditionalSurvival
+from diffcdo.models.custom import CustomCopula
 from diffcdo.models.dic import DefaultIndicatorCopula
 from diffcdo.models.double_t import DoubleTCopula
 from diffcdo.models.factors import IntegratedCIR, MarketFactor, PolyaProcess
@@ -60,6 +63,8 @@ from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import Tranche, TrancheQuotes
 from diffcdo.proxy import RiskEquivalent, risk_equivalent_tranche
 from diffcdo.quanto import quanto_price
+from diffcdo.report.results import ResultTable
+from diffcdo.report.tabulate import tabulate
 
 __version__ = _version("diffcdo")
 
@@ -75,6 +80,7 @@ __all__ = [
     "ConditionalSurvival",
     "CounterpartyRisk",
     "CumulativeNormalRecovery",
+    "CustomCopula",
     "DefaultIndicatorCopula",
     "DiscountCurve",
     "DiscreteRecovery",
@@ -103,7 +109,9 @@ __all__ = [
     "PolyaProcess",
     "Pool",
     "RandomFactorLoadings",
+    "ReadOptions",
     "ReferenceIndex",
+    "ResultTable",
     "RiskEquivalent",
     "SavedModel",
     "SemiAnalytic",
@@ -129,6 +137,7 @@ __all__ = [
     "load_model",
     "loss_distribution",
     "nearest_correlation",
+    "plot",
     "price",
     "quanto_price",
     "read_cds_quotes",
@@ -144,5 +153,6 @@ __all__ = [
     "spread_to_upfront",
     "student_t_cdf",
     "student_t_quantile",
+    "tabulate",
     "upfront_to_spread",
 ]

@@ -155,7 +155,7 @@ def test_risk_gives_python_s_numbers_and_shows_names_as_text():
         ("--correlation nan", "--correlation has 'nan'"),
         ("--correlation 0.3 --rate 3.35", "--rate is 3.35"),
         ("--correlation 0.3 --curve curve.csv", "exactly one of --rate and --curve"),
-        ("--correlation 0.3 --date 19/11/2025", "--date is '19/11/2025'"),
+        ("--correlation 0.3 --date 11/12/2025", "2025-12-11 or 2025-11-12: write one of those"),
         ("--correlation 0.3 --maturity 2020-12-20", "2020-12-20 is not after"),
         ("--correlation 0.3 --tranches 7-3", "--tranches has 7-3"),
         ("--correlation 0.3 --tranches 0:3", "--tranches has '0:3'"),
@@ -212,7 +212,7 @@ def test_the_program_uses_float64_and_fills_its_compilation_cache(tmp_path):
     assert cached.stdout == process.stdout
     # This process compiles without optimisation, so rounds the last digits differently.
     there, here = json.loads(process.stdout)["results"], run_json(*arguments)["results"]
-    for key in here[0].keys() - {"maturity"}:
+    for key in here[0].keys() - {"maturity", "engine"}:
         np.testing.assert_allclose(column(there, key), column(here, key), rtol=1e-12, atol=1e-15)
     assert not process.stderr
     assert any("value" in path.name for path in tmp_path.iterdir())

@@ -62,7 +62,7 @@ def matrix_file(path, matrix, names=NAMES):
     ],
 )
 def test_each_copula_can_be_spelt_out(copula, correlation, model):
-    found = Copulas(copula=copula, correlation=correlation).spelt_copula(None)
+    found = Copulas(copula=copula, correlation=correlation).spelt_copula(None, dc.ReadOptions())
     assert jax.tree.all(jax.tree.map(np.array_equal, found, model))
 
 

@@ -41,7 +41,7 @@ MODELS = {
 
 def test_no_model_is_left_out():
     public = {x for x in vars(dc).values() if isinstance(x, type) and issubclass(x, Model)}
-    assert public == set(map(type, MODELS.values()))
+    assert public - {dc.CustomCopula} == set(map(type, MODELS.values()))  # an example tests that
 
 
 @jax.jit

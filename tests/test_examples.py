@@ -1,5 +1,8 @@
 import json
+import re
 import runpy
+import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -7,7 +10,8 @@ from typer.testing import CliRunner
 
 from diffcdo.cli.app import app
 
-EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+ROOT = Path(__file__).parents[1]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
@@ -16,6 +20,31 @@ def test_an_example_prints_numbers(path, capsys):
     printed = capsys.readouterr().out
     assert any(character.isdigit() for character in printed)
     assert "nan" not in printed
+    if path.stem == "own_model":
+        assert "slope 0.6000, skew 0.4000" in printed
+
+
+def test_every_code_block_of_the_tutorial_and_the_readme_runs(tmp_path, monkeypatch, capsys):
+    """A make target is only looked up, since one of them runs these tests."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    for page in ("docs/tutorial.md", "README.md"):
+        variables = {}
+        for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.S):
+            if language == "python":
+                exec(code, variables)
+                continue
+            for program, *arguments in (shlex.split(x, comments=True) for x in code.splitlines()):
+                if program == "make":
+                    subprocess.run(
+                        ["make", "-n", *arguments], cwd=ROOT, check=True, capture_output=True
+                    )
+                else:
+                    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+                    assert (program, result.exit_code) == ("diffcdo", 0), result.output
+    assert "par spread" in capsys.readouterr().out
+    assert {"risk.csv", "deltas.png", "price.html"} < {path.name for path in tmp_path.iterdir()}
+    assert (tmp_path / "price.html").read_text().count("<img alt=") == 3
 
 
 def test_the_demo_fits_its_quotes_and_calls_its_pool_a_stand_in():

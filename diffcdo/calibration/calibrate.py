@@ -1,5 +1,7 @@
 """`calibrate`, which picks the method for a model and runs it."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import optax
 
@@ -36,6 +38,7 @@ def calibrate(
     max_steps: int | None = None,
     tolerance: Numbers | None = None,
     smoothness: float | None = None,
+    progress: Callable[[Fit], object] | None = None,
 ) -> Fit:
     """Fits a model to tranche quotes, having adjusted the names to any index quotes among them.
     A factor model may be fitted to `ExpectedLosses` instead.
@@ -58,6 +61,7 @@ def calibrate(
             or 5 bp for a DIC. For expected losses it is a fraction of the tranche: 0.0005.
         smoothness: for a DIC, the weight of the penalty on a rough factor. By default it falls in
             stages, from 20 to 0.06, until each residual is within a fifth of its tolerance.
+        progress: it is called with the best fit yet, after each start or stage.
 
     Example:
         fit = calibrate(BaseCorrelation(), read_tranche_quotes("quotes.csv", pool), market)
@@ -97,6 +101,8 @@ def calibrate(
         )
     for solution in solutions:
         fit = judged(solution, quotes, market, engine, chosen, allowed)
+        if progress is not None:
+            progress(fit)
         if fit.converged is True and (fit.smoothness is None or _comfortably(fit)):
             break
     return fit

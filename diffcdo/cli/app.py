@@ -18,8 +18,10 @@ from diffcdo.cli.cds import cds
 from diffcdo.cli.demo import demo
 from diffcdo.cli.fitting import calibrate
 from diffcdo.cli.groups import flattened
+from diffcdo.cli.interrupts import end_at_once_on_interrupt
 from diffcdo.cli.output import note
 from diffcdo.cli.pricing import price, proxy, risk
+from diffcdo.cli.reading import check
 
 BAD_INPUT = 2
 
@@ -40,7 +42,8 @@ def _diffcdo(
 ) -> None:
     """Price, risk and calibrate CDO tranches and baskets.
 
-    The exit status is 0 when done, 2 for bad input, and 3 when there is no acceptable fit.
+    The exit status is 0 when done, 2 for bad input, 3 when there is no acceptable fit, and 130
+    after Ctrl-C.
     """
 
 
@@ -56,11 +59,12 @@ def _without_traceback(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in (demo, price, risk, proxy, calibrate, cds):
+for _command in (demo, price, risk, proxy, calibrate, cds, check):
     app.command()(_without_traceback(flattened(_command)))
 
 
 def main() -> None:
+    end_at_once_on_interrupt()
     jax.config.update("jax_enable_x64", True)
     _keep_compiled_programs()
     warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")

@@ -6,10 +6,10 @@ from typer import Option
 
 import diffcdo as dc
 from diffcdo.checks import InputError
-from diffcdo.cli.groups import Discounting, Json, Maturity
-from diffcdo.cli.output import show, working
+from diffcdo.cli.groups import Discounting, Maturity
+from diffcdo.cli.output import Json, show, working
 from diffcdo.cli.parsing import fraction, number, one_of
-from diffcdo.market.dates import maturity_date, to_date, to_maturity
+from diffcdo.market.dates import maturity_date, to_maturity
 from diffcdo.report import records
 from diffcdo.report.tables import table
 
@@ -30,8 +30,11 @@ def cds(
     for option, basis_points in (("--coupon-bp", coupon_bp), ("--spread-bp", spread_bp)):
         if basis_points and not basis_points >= 1:
             raise InputError(f"{option} is {basis_points:g}, but is in bp: 100 for 1%, not 0.01")
-    discount, today = discounting.discount(), to_date(discounting.date)
-    end, coupon = maturity_date(today, to_maturity(maturity, "--maturity")), coupon_bp / 1e4
+    discount, today = discounting.discount(), discounting.today
+    end, coupon = (
+        maturity_date(today, to_maturity(maturity, "--maturity", discounting.date_order)),
+        coupon_bp / 1e4,
+    )
     recovered = fraction("--recovery", recovery, plain_below=1)
     trade = dc.Cds(["quote"], end, coupon=coupon, notional=number("--notional", notional))
     with working("Converting"):

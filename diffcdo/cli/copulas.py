@@ -12,9 +12,9 @@ import diffcdo as dc
 from diffcdo.checks import InputError
 from diffcdo.cli.output import note
 from diffcdo.cli.parsing import fraction, number, one_of, only_with
+from diffcdo.io.files import blaming
 from diffcdo.io.matrices import read_loadings
 from diffcdo.io.saved import MODELS
-from diffcdo.io.table import blaming
 from diffcdo.models.base import Model, Recovery
 
 ELLIPTICAL = ("gaussian", "student-t")
@@ -48,17 +48,20 @@ class ByName:
     def file(self) -> Path | None:
         return self.correlation_matrix or self.loadings
 
-    def elliptical(self, kind: str, recovery: Recovery | None, *dof: float) -> Model:
+    def elliptical(
+        self, kind: str, recovery: Recovery | None, options: dc.ReadOptions, *dof: float
+    ) -> Model:
         """The copula of the file that was given."""
         one_of(correlation_matrix=self.correlation_matrix, loadings=self.loadings)
         assert self.file is not None
         if kind not in ELLIPTICAL:
             raise InputError(f"{self.file} can serve gaussian or student-t, but not {kind}")
         matrix, loadings = None, None
+        options = dataclasses.replace(options, columns={})  # those are of the pool
         if self.correlation_matrix is None:
-            names, loadings = read_loadings(self.file)
+            names, loadings = read_loadings(self.file, options)
         else:
-            names, matrix = dc.read_correlation_matrix(self.file)
+            names, matrix = dc.read_correlation_matrix(self.file, options=options)
             matrix = self._repaired(matrix) if self.repair else matrix
         given = {"loadings": loadings, "names": names, "components": self.components}
         with blaming(self.file):
@@ -86,7 +89,7 @@ class Copulas(ByName):
     def spelt_out(self) -> bool:
         return any(x is not None for x in (self.correlation, self.copula, self.file))
 
-    def spelt_copula(self, recovery: Recovery | None) -> Model:
+    def spelt_copula(self, recovery: Recovery | None, options: dc.ReadOptions) -> Model:
         kind, values = self._parsed()
         sources = {"correlation_matrix": self.correlation_matrix, "loadings": self.loadings}
         if kind in (*ELLIPTICAL, "double-t"):
@@ -94,7 +97,7 @@ class Copulas(ByName):
         elif self.correlation is not None:
             raise InputError(f"--copula {kind} takes no --correlation")
         if self.file is not None:
-            return self.elliptical(kind, recovery, *values)
+            return self.elliptical(kind, recovery, options, *values)
         if self.correlation is not None:
             values = [fraction("--correlation", self.correlation, plain_below=1), *values]
         if kind == "random-factor-loadings":

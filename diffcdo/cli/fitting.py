@@ -1,8 +1,12 @@
 """The command `calibrate`."""
 
+import itertools
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal
 
+import numpy as np
 from typer import Argument, Exit, Option
 
 import diffcdo as dc
@@ -10,11 +14,11 @@ from diffcdo.calibration.compound import compound_errors
 from diffcdo.calibration.objectives import Objective
 from diffcdo.checks import InputError
 from diffcdo.cli.copulas import ELLIPTICAL, ByName
-from diffcdo.cli.groups import Inputs, Json
+from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Parts
-from diffcdo.cli.output import note, show, working
+from diffcdo.cli.output import note, working
 from diffcdo.cli.parsing import only_with
-from diffcdo.io.quotes import read_targets
+from diffcdo.cli.reports import Output, described, fit_plots
 from diffcdo.io.saved import MODELS
 from diffcdo.market.dates import longest
 from diffcdo.models.base_correlation import Interpolation
@@ -44,6 +48,7 @@ def calibrate(
     ],
     parts: Parts,
     start: ByName,
+    output: Output,
     kind: Annotated[Kind, Option(help="What to fit.")] = "base-correlation",
     out: Annotated[Path | None, Option(help="Where to save the model, if it fits.")] = None,
     objective: Annotated[
@@ -69,7 +74,6 @@ def calibrate(
     arbitrage: Annotated[
         bool, Option("--arbitrage", help="List any arbitrage in the fitted model.")
     ] = False,
-    as_json: Json = False,
 ) -> None:
     """Fit a model to index tranche quotes."""
     compound = kind == "compound-correlation"
@@ -91,12 +95,11 @@ def calibrate(
     )
     if tolerance_bp is not None and not 0 < tolerance_bp < 1e4:
         raise InputError(f"--tolerance-bp is {tolerance_bp:g}, but must be between 0 and 10000")
-    if out is not None:
-        _check_destination(out, [inputs.pool, quotes, inputs.curve, start.file])
+    output.check(out=out)
     with working("Calibrating"):
         (pool, market), engine = inputs.read(), parts.chosen_engine()
         if compound:
-            quoted = dc.read_tranche_quotes(quotes, pool)
+            quoted = inputs.quotes(quotes, pool)
             roots = dc.compound_correlation(quoted, market, engine=engine)
             record = records.compound_record(quoted, roots, *compound_errors(quoted, roots, engine))
         else:
@@ -104,16 +107,17 @@ def calibrate(
             settings = {"interpolation": interpolation, "alpha": alpha, "armageddon": armageddon}
             given = {name: value for name, value in settings.items() if value is not None}
             fit = dc.calibrate(
-                start.elliptical(kind, parts.recovery())
+                start.elliptical(kind, parts.recovery(), inputs.options())
                 if start.file
                 else MODELS[kind](recovery=parts.recovery(), **given),
-                read_targets(quotes, pool),
+                inputs.targets(quotes, pool),
                 market,
                 engine=engine,
                 objective=objective,
                 max_steps=max_steps,
                 tolerance=None if tolerance_bp is None else tolerance_bp / 1e4,
                 smoothness=smoothness,
+                progress=None if kind == "base-correlation" else progress_of(kind),
             )
             record = records.fit_record(fit)
             if arbitrage:
@@ -122,7 +126,9 @@ def calibrate(
                 record["arbitrage"] = records.arbitrage_records(found)
             if out is not None and fit.converged:
                 dc.save_model(fit, out)
-    show(record, fit_tables(record), as_json=as_json)
+    facts = {"outcome": record["message"]} | ({} if compound else {"model": described(fit.model)})
+    page = (f"Calibration: {kind}", facts, market, [] if compound else fit_plots(fit))
+    output.give(record, fit_tables(record), record["quotes"], *page)
     unsaved = "" if out is None else f"\n  {out} was not written; --tolerance-bp accepts more error"
     require_fit(record["converged"], record["message"] + unsaved)
     note(record["message"] + ("" if out is None else f"; saved to {out}"))
@@ -134,8 +140,14 @@ def require_fit(converged: bool, message: str) -> None:
         raise Exit(NO_FIT)
 
 
-def _check_destination(out: Path, inputs: list[Path | None]) -> None:
-    if not out.resolve().parent.is_dir():
-        raise InputError(f"--out is {out}, but there is no folder {out.parent}")
-    if out.resolve() in [path.resolve() for path in inputs if path is not None]:
-        raise InputError(f"--out is {out}, which is one of the input files")
+def progress_of(kind: str) -> Callable[[dc.Fit], None]:
+    start, count = time.monotonic(), itertools.count(1)
+
+    def tell(fit: dc.Fit) -> None:
+        worst = 1e4 * np.abs(fit.residuals)[np.isfinite(fit.tolerances)].max()
+        note(
+            f"{kind}: after search {next(count)}, at {time.monotonic() - start:.0f} s, the worst "
+            f"error is {worst:.3g} bp"
+        )
+
+    return tell

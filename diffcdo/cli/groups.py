@@ -1,20 +1,26 @@
 """Options that several commands share, in groups, and what they are read as."""
 
 import dataclasses
+import datetime as dt
 import functools
 import inspect
 from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import diffcdo as dc
+from diffcdo.checks import InputError
 from diffcdo.cli.parsing import fraction, one_of
-from diffcdo.io.pools import Cells
+from diffcdo.cli.reading import PoolReading, Reading
+from diffcdo.io.pool_rows import PoolRows, pool_rows
+from diffcdo.io.pools import market_of, pool_of
+from diffcdo.io.quotes import quotes_table, targets_in
 from diffcdo.market.dates import Conventions, to_date
 
-Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
+GIVEN: ContextVar[dict[str, Any]] = ContextVar("the options that are not at their defaults")
 Maturity = Annotated[str, Option(help="A tenor like 5Y, or a date.")]
 
 
@@ -28,18 +34,20 @@ def flattened(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
+        GIVEN.set({k: x for k, x in options.items() if x != defaults[k]})
         for name, group in groups.items():
             options[name] = group(**{field: options.pop(field) for field in members[name]})
         command(**options)
 
     flat = [q for p in own for q in (members[p.name].values() if p.name in groups else [p])]
+    defaults = {p.name: p.default for p in flat}
     run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in flat}
     return run
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Discounting:
+class Discounting(Reading):
     date: Annotated[str, Option(help="The valuation date, like 2025-11-19.")]
     rate: Annotated[
         str | None, Option(help="A flat, continuously compounded rate, like 3.35%.")
@@ -48,36 +56,43 @@ class Discounting:
         Path | None, Option(help="A file of discount factors or rates, instead of --rate.")
     ] = None
 
+    @property
+    def today(self) -> dt.date:
+        return to_date(self.date, "--date", self.date_order)
+
     def discount(self) -> dc.DiscountCurve:
-        today = to_date(self.date, "--date")
         one_of(rate=self.rate, curve=self.curve)
         if self.curve is None:
             return dc.DiscountCurve.flat(fraction("--rate", str(self.rate), plain_below=0.25))
-        return dc.read_discount_curve(self.curve, date=today)
+        return dc.read_discount_curve(self.curve, date=self.today, options=self.options())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Inputs(Discounting):
+class Inputs(PoolReading, Discounting):
     pool: Annotated[
         Path, Argument(metavar="POOL", help="Names, recoveries, and CDS quotes or hazards.")
     ]
     conventions: Annotated[
         Conventions | None, Option(help="Dates and legs. By default market, or a saved model's.")
     ] = None
-    quoted_as: Annotated[
-        Cells | None, Option(help="What the pool's tenor columns hold, if it has coupons.")
-    ] = None
     best_fit: Annotated[
         bool, Option("--best-fit", help="Come nearest to CDS quotes that no curve can match.")
     ] = False
 
     def read(self, usual: Conventions = "market") -> tuple[dc.Pool, dc.Market]:
-        discount = self.discount()
-        return dc.read_pool(self.pool), dc.read_market(
-            self.pool,
-            discount,
-            date=self.date,
-            conventions=self.conventions or usual,
-            quoted_as=self.quoted_as,
-            best_fit=self.best_fit,
-        )
+        discount, rows = self.discount(), self.pool_rows()
+        terms = (self.today, self.conventions or usual, self.quoted_as, self.best_fit)
+        return pool_of(rows), market_of(rows, discount, *terms)
+
+    def pool_rows(self) -> PoolRows:
+        return pool_rows(self.pool, self.pool_options(), self.today)
+
+    def targets(self, path: Path, pool: dc.Pool) -> dc.TrancheQuotes | dc.ExpectedLosses:
+        options = dataclasses.replace(self.pool_options(), sheet=None)
+        return targets_in(quotes_table(path, options, self.today), pool)
+
+    def quotes(self, path: Path, pool: dc.Pool) -> dc.TrancheQuotes:
+        quotes = self.targets(path, pool)
+        if not isinstance(quotes, dc.TrancheQuotes):
+            raise InputError(f"{path} holds expected losses, but this needs quotes")
+        return quotes

@@ -104,13 +104,15 @@ class Modelling(Copulas, Parts):
         self.check()
         engine = self.chosen_engine()
         if self.model is None:
-            return Setting(*inputs.read(), self.spelt_copula(self.recovery()), engine)
+            return Setting(
+                *inputs.read(), self.spelt_copula(self.recovery(), inputs.options()), engine
+            )
         if self.stochastic_recovery is not None:
             raise InputError("a saved --model keeps the recovery that it was fitted with")
         fits = {path: dc.load_model(path) for path in self.model}
         first = fits[self.model[0]]
         pool, market = inputs.read(first.conventions)
-        members = members_of(fits, inputs.pool, pool, market)
+        members = members_of(fits, inputs, pool, market)
         model: Model = first.model
         if self.index_pool is not None:
             model = self._mapped(fits, members, inputs)
@@ -202,7 +204,9 @@ class Modelling(Copulas, Parts):
         for (path, saved), file in zip(fits.items(), self.index_pool or (), strict=True):
             if not isinstance(saved.model, dc.BaseCorrelation):
                 raise InputError(f"{path} holds no base correlations, so needs no --index-pool")
-            pool, market = dataclasses.replace(inputs, pool=file).read(saved.conventions)
+            pool, market = dataclasses.replace(inputs, pool=file, sheet=None).read(
+                saved.conventions
+            )
             if set(market.names) != set(saved.names):
                 note(f"note: {path} was fitted on other names than those of {file}")
             market = market.with_basis(saved.basis)

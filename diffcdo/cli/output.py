@@ -2,19 +2,24 @@
 
 import json
 import sys
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Annotated
 
 from rich.console import Console
 from rich.measure import Measurement
-from rich.table import Table
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from typer import Option
 
 from diffcdo.report.records import Record
+from diffcdo.report.results import ResultTable, printable
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 
 
-def show(record: Record, tables: Iterable[Table], *, as_json: bool) -> None:
+def show(record: Record, tables: Iterable[ResultTable], *, as_json: bool) -> None:
     if as_json:
-        print(json.dumps(record, indent=2, allow_nan=False))
+        print(json.dumps(record, indent=2, allow_nan=False), flush=True)
         return
     console = Console(highlight=False)
     for table in tables:
@@ -25,8 +30,16 @@ def show(record: Record, tables: Iterable[Table], *, as_json: bool) -> None:
 
 
 def note(text: str) -> None:
-    print(text, file=sys.stderr)
+    print(*map(printable, text.split("\n")), sep="\n", file=sys.stderr)
 
 
-def working(task: str) -> AbstractContextManager:
-    return Console(stderr=True).status(f"{task} (a first run compiles, and later ones reuse that)")
+@contextmanager
+def working(task: str) -> Iterator[None]:
+    """On a terminal, a line that shows the task and the time that it has taken."""
+    console, columns = Console(stderr=True), (SpinnerColumn(), TimeElapsedColumn())
+    text = TextColumn(f"{task} (a first run compiles, and later ones reuse that)")
+    with Progress(
+        *columns, text, console=console, transient=True, disable=not console.is_terminal
+    ) as progress:
+        progress.add_task(task, total=None)
+        yield

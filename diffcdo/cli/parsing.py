@@ -4,7 +4,7 @@ import math
 import re
 
 from diffcdo.checks import InputError
-from diffcdo.io.table import from_percent
+from diffcdo.io.files import from_percent
 
 _STRIKES = re.compile(r"\s*(\d*\.?\d+)\s*%?\s*-\s*(\d*\.?\d+)\s*%?\s*")
 
@@ -35,7 +35,9 @@ def number(option: str, text: str) -> float:
 
 
 def fraction(option: str, text: str, *, plain_below: float) -> float:
-    """A percent with its sign, or a fraction small enough not to be a percent without one."""
+    """A number with % or bp after it, or a fraction too small to be a percent without its sign."""
+    if text.strip().lower().endswith("bp"):
+        return from_percent(from_percent(number(option, text.strip()[:-2])))
     if text.strip().endswith("%"):
         return from_percent(number(option, text.strip()[:-1]))
     value = number(option, text)

@@ -1,37 +1,43 @@
 """The commands `price`, `risk` and `proxy`."""
 
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 import diffcdo as dc
+from diffcdo import plot
 from diffcdo.checks import InputError
 from diffcdo.cli.fitting import require_fit
-from diffcdo.cli.groups import Inputs, Json
+from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Modelling, Setting
-from diffcdo.cli.output import show, working
+from diffcdo.cli.output import working
 from diffcdo.cli.parsing import fraction
+from diffcdo.cli.reports import Output, described, model_plots, trade_plots
 from diffcdo.cli.terms import Terms
+from diffcdo.engines.base import Engine
+from diffcdo.models.base import Model
 from diffcdo.report import records, structured
-from diffcdo.report.tables import price_table, proxy_tables, risk_tables, table
-
-_TITLE = "Value to the protection buyer"
+from diffcdo.report.page import Plot
+from diffcdo.report.tables import VALUE_TITLE, price_table, proxy_tables, risk_tables, table
 
 
 def price(
     inputs: Inputs,
     terms: Terms,
     modelling: Modelling,
+    output: Output,
     seller: Annotated[
         str | None, Option(help="The name in POOL that sells the protection, and may default.")
     ] = None,
-    as_json: Json = False,
 ) -> None:
     """Price tranches or nth-to-default baskets, of a pool or of nested pools."""
+    output.check()
     with working("Pricing"):
         pool, market, model, engine = modelling.setting(inputs, plain=terms.plain)
-        trades, exposures = terms.trades(pool), []
+        trades, exposures = terms.trades(pool, inputs.date_order), []
         if seller is None:
             results = records.price_records(trades, dc.price(trades, market, model, engine=engine))
         else:
@@ -39,22 +45,26 @@ def price(
             found = dc.counterparty_risk(trades, market, model, seller, engine=engine)
             results = records.price_records(trades, found.risk_free)
             exposures = structured.counterparty_records(trades, found)
-    tables = [price_table(_TITLE, results)]
+    tables = [price_table(VALUE_TITLE, results)]
     if exposures:
         tables.append(table(f"If {seller} may default, which stops both legs", exposures))
         results = [one | other for one, other in zip(results, exposures, strict=True)]
-    show({"results": results}, tables, as_json=as_json)
+    plots = trade_plots(trades, market, model, engine)
+    output.give(
+        {"results": results}, tables, results, "Prices", _facts(model, engine), market, plots
+    )
 
 
 def proxy(
     inputs: Inputs,
     trade: Annotated[Path, Option(help="A TOML file of tranches on nested layers.")],
     modelling: Modelling,
+    output: Output,
     mapping_correlation: Annotated[str, Option(help="At which the spreads are matched.")] = "0.2",
-    as_json: Json = False,
 ) -> None:
     """Value a CDO² or CDO³ by its risk-equivalent tranche, under a model like base correlation."""
     correlation = fraction("--mapping-correlation", mapping_correlation, plain_below=1)
+    output.check()
     with working("Mapping"):
         _, market, model, engine = modelling.setting(inputs, plain=False)
         trades = _tranches(dc.read_trade(trade), "a proxy")
@@ -62,13 +72,21 @@ def proxy(
             trades, market, model, correlation=correlation, engine=engine
         )
         results = structured.proxy_records(trades, found)
-    show({"results": results}, proxy_tables(results), as_json=as_json)
+    plots: list[Plot] = [partial(plot.overlap, trades.pool), partial(plot.deltas, found.real_risk)]
+    page = (
+        "The risk-equivalent tranche",
+        _facts(model, engine),
+        market,
+        chain(plots, model_plots(model)),
+    )
+    output.give({"results": results}, proxy_tables(results), results, *page)
 
 
 def risk(
     inputs: Inputs,
     terms: Terms,
     modelling: Modelling,
+    output: Output,
     quotes: Annotated[
         Path | None,
         Option(
@@ -79,11 +97,11 @@ def risk(
         str, Option(help=f"More to work out: all, or any of {', '.join(records.EXTRA_MEASURES)}.")
     ] = "",
     top: Annotated[int, Option(min=1, help="Names in each table. JSON has them all.")] = 5,
-    as_json: Json = False,
 ) -> None:
     """Show the sensitivities of trades to every name and to correlation."""
     _measures(measures, simulated=False)
     modelling.require_one_model(quotes=quotes)
+    output.check()
     with working("Differentiating"):
         fit = None if quotes is None else _fitted(inputs, modelling, quotes)
         pool, market, model, engine = (
@@ -91,7 +109,7 @@ def risk(
             if fit is None
             else Setting(fit.quotes.pool, fit.market, fit.model, fit.engine)
         )
-        trades = terms.trades(pool)
+        trades = terms.trades(pool, inputs.date_order)
         prices = records.price_records(trades, dc.price(trades, market, model, engine=engine))
         greeks = dc.greeks(trades, market, fit or model, engine=engine)
         extras = _measures(measures, simulated=greeks.standard_error is not None)
@@ -100,8 +118,16 @@ def risk(
             by_quote = records.quote_risk_records(fit.quotes, greeks)
             risks = [row | {"quotes": rows} for row, rows in zip(risks, by_quote, strict=True)]
     results = [one | other for one, other in zip(prices, risks, strict=True)]
-    tables = [price_table(_TITLE, prices), *risk_tables(risks, top)]
-    show({"results": results}, tables, as_json=as_json)
+    tables = [price_table(VALUE_TITLE, prices), *risk_tables(risks, top)]
+    plots, by_name = (
+        trade_plots(trades, market, model, engine, greeks),
+        records.by_trade_and_name(risks),
+    )
+    output.give({"results": results}, tables, by_name, "Risk", _facts(model, engine), market, plots)
+
+
+def _facts(model: Model, engine: Engine | None) -> dict[str, str]:
+    return {"model": described(model)} | ({} if engine is None else {"engine": described(engine)})
 
 
 def _tranches(trades: dc.Tranche | dc.NthToDefault, user: str) -> dc.Tranche:
@@ -113,7 +139,7 @@ def _tranches(trades: dc.Tranche | dc.NthToDefault, user: str) -> dc.Tranche:
 def _fitted(inputs: Inputs, modelling: Modelling, quotes: Path) -> dc.Fit:
     modelling.check()
     (pool, market), kind = inputs.read(), dc.BaseCorrelation(recovery=modelling.recovery())
-    quoted = dc.read_tranche_quotes(quotes, pool)
+    quoted = inputs.quotes(quotes, pool)
     fit = dc.calibrate(kind, quoted, market, engine=modelling.chosen_engine())
     require_fit(bool(fit.converged), fit.message)
     return fit

@@ -6,8 +6,8 @@ import numpy as np
 
 import diffcdo as dc
 from diffcdo.checks import InputError, listing
+from diffcdo.cli.groups import Inputs
 from diffcdo.engines.base import Engine
-from diffcdo.io.pools import read_factors
 from diffcdo.market.holdings import holdings_of
 from diffcdo.models.base import Model
 
@@ -20,13 +20,17 @@ def is_by_name(model: Model) -> bool:
 
 
 def members_of(
-    fits: dict[Path, dc.SavedModel], file: Path, pool: dc.Pool, market: dc.Market
+    fits: dict[Path, dc.SavedModel], inputs: Inputs, pool: dc.Pool, market: dc.Market
 ) -> dict[Path, list[str]]:
     """The pool's names that go with each fit: by the `factor` column, or else by membership."""
     alive = holdings_of(pool.names, pool.notionals, market)[0]
     if len(fits) == 1:
         return {path: list(alive) for path in fits}
-    paths, factors = {path.stem: path for path in fits}, read_factors(file)
+    paths, factors, file = (
+        {path.stem: path for path in fits},
+        inputs.pool_rows().factors(),
+        inputs.pool,
+    )
     if len(paths) < len(fits):
         raise InputError("each --model needs a file name of its own, which names its factor")
     advice = f"give it one of {listing(list(paths))} in the factor column"

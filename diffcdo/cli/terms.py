@@ -11,8 +11,8 @@ from typer import Option
 import diffcdo as dc
 from diffcdo.checks import InputError
 from diffcdo.cli.parsing import fraction, number, one_of, strikes
-from diffcdo.io.table import from_percent
-from diffcdo.market.dates import to_maturity
+from diffcdo.io.files import from_percent
+from diffcdo.market.dates import DateOrder, to_maturity
 from diffcdo.problem import is_plain
 
 
@@ -44,17 +44,18 @@ class Terms:
     def plain(self) -> bool:
         return self.nth is None if self.trade is None else is_plain(self._from_file())
 
-    def trades(self, pool: dc.Pool) -> dc.Tranche | dc.NthToDefault:
+    def trades(self, pool: dc.Pool, order: DateOrder | None) -> dc.Tranche | dc.NthToDefault:
         if self.trade is not None:
             return self._from_file()
         if self.maturity is None:
             raise InputError("give --maturity, or else --trade")
         one_of(tranches=self.tranches, nth=self.nth)
+        end = to_maturity(self.maturity, "--maturity", order)
         if self.nth is None:
             attach, detach = _strikes(str(self.tranches))
-            return dc.Tranche(pool, attach, detach, **self._terms(len(attach), "tranches"))
+            return dc.Tranche(pool, attach, detach, end, **self._terms(len(attach), "tranches"))
         ranks = _ranks(self.nth, len(pool.notionals))
-        return dc.NthToDefault(pool, ranks, **self._terms(len(ranks), "baskets"))
+        return dc.NthToDefault(pool, ranks, end, **self._terms(len(ranks), "baskets"))
 
     def _from_file(self) -> dc.Tranche | dc.NthToDefault:
         assert self.trade is not None
@@ -78,7 +79,6 @@ class Terms:
             )
         fixed = self.fixed_recovery
         return {
-            "maturity": to_maturity(str(self.maturity), "--maturity"),
             "coupon": [c / 1e4 for c in each("--coupon-bp", self.coupon_bp, 0, 40000)],
             "upfront": [
                 from_percent(u) for u in each("--upfront-pct", self.upfront_pct, -100, 100)

@@ -1,48 +1,82 @@
-"""Discount curve files. `docs/files.md` gives the layouts."""
+"""Discount curves. `docs/files.md` gives the layouts."""
 
-import functools
+import datetime as dt
+from typing import get_args
 
-from diffcdo.checks import InputError, choice
-from diffcdo.io.table import PathLike, Row, blaming, from_percent, read_table
-from diffcdo.market.dates import DateLike, to_date
+from diffcdo.io import quantities
+from diffcdo.io.files import blaming
+from diffcdo.io.headings import CURVE
+from diffcdo.io.options import ReadOptions, valuation_date
+from diffcdo.io.sources import Row, Source
+from diffcdo.io.table import Table, read_table
+from diffcdo.market.dates import DateLike, DateOrder
 from diffcdo.market.discount import DiscountCurve
 from diffcdo.market.rates import Instrument, end_date
 
-_VALUES = ("discount_factor", "zero_rate_pct", "par_rate_pct")
-_LAYOUT = (
-    "date and discount_factor; or tenor (or date) and zero_rate_pct; or tenor, instrument and "
-    "par_rate_pct"
-)
+_VALUES = ("discount_factor", "zero_rate", "par_rate")
 
 
-def read_discount_curve(path: PathLike, *, date: DateLike) -> DiscountCurve:
-    """A file of discount factors, zero rates or par rates, in any order, seen from `date`.
+def read_discount_curve(
+    path: Source, *, date: DateLike, options: ReadOptions | None = None
+) -> DiscountCurve:
+    """Discount factors, zero rates or par rates, in any order, seen from `date`.
 
     Rates have the default conventions of `DiscountCurve.from_zero_rates` and `from_par_rates`.
     """
-    table, date = read_table(path), to_date(date)
-    given = [column for column in _VALUES if column in table.columns]
-    if len(given) > 1:
-        raise InputError(f"{table.path}: has both {given[0]} and {given[1]}. Keep one of them")
-    values = given[0] if given else _VALUES[0]
-    when = "date" if values == "discount_factor" or "date" in table.columns else "tenor"
-    table.expect([when, values, *(["instrument"] if values == "par_rate_pct" else [])], [], _LAYOUT)
-    parse = to_date if when == "date" else functools.partial(end_date, date)
-    rows = sorted(table.rows, key=lambda row: row.parsed(when, parse))
-    ends = [row.cells[when] for row in rows]
-    if values == "discount_factor":
-        factors = [row.number(values, lambda f: 0 < f < 2, "above 0 and below 2") for row in rows]
-        with blaming(path):
-            return DiscountCurve.from_discount_factors(ends, factors, date=date)
-    rule = "a percent between -100 and 100"
-    rates = [from_percent(row.number(values, lambda r: abs(r) < 100, rule)) for row in rows]
-    if values == "zero_rate_pct":
-        with blaming(path):
-            return DiscountCurve.from_zero_rates(ends, rates, date=date)
-    instruments = list(map(_instrument, rows))
-    with blaming(path):
-        return DiscountCurve.from_par_rates(ends, rates, instruments, date=date)
+    today = valuation_date(date, options)
+    return curve_in(read_table(path, CURVE, options), today)
 
 
-def _instrument(row: Row) -> Instrument:
-    return row.parsed("instrument", lambda text, column: choice(column, text.lower(), Instrument))
+def curve_in(table: Table, today: dt.date) -> DiscountCurve:
+    field = _values_field(table)
+    dates = [table.text(row, "date") for row in table.rows]
+    if "date" in table.fields and ("term" not in table.fields or len(set(dates)) == len(dates) > 1):
+        table.fields["term"] = table.fields.pop("date")  # those of the ends, not of the quotes
+    table.require("term")
+    table.keep_date(today)
+    if field != "par_rate":
+        table.fields.pop("instrument", None)
+    table.pass_over_the_rest(CURVE)
+
+    def end(text: str, argument: str, order: DateOrder | None) -> tuple[dt.date, DateLike]:
+        day = end_date(today, text, argument, order)
+        is_tenor = day != end_date(today - dt.timedelta(400), text, argument, order)
+        return day, text if is_tenor and field != "discount_factor" else day
+
+    ends = table.parsed("term", end)
+    order = sorted(range(len(ends)), key=lambda k: ends[k][0])
+    table.rows, terms = [table.rows[k] for k in order], [ends[k][1] for k in order]
+    quantity = quantities.FACTOR if field == "discount_factor" else quantities.RATE
+    values = quantities.required(table, field, quantity)
+    instruments = [_instrument(table, row) for row in table.rows if field == "par_rate"]
+    with blaming(table.grid.label):
+        if field == "discount_factor":
+            return DiscountCurve.from_discount_factors(terms, values, date=today)
+        if field == "zero_rate":
+            return DiscountCurve.from_zero_rates(terms, values, date=today)
+        return DiscountCurve.from_par_rates(terms, values, instruments, date=today)
+
+
+def _values_field(table: Table) -> str:
+    given = [field for field in _VALUES if field in table.fields]
+    given = [field for field in given if field in table.options.columns] or given
+    if len(given) != 1:
+        found = f"has both {given[0]} and {given[1]}" if given else "has no column of known rates"
+        options = ", ".join(f"--column {field}=HEADING" for field in given or _VALUES)
+        raise table.error(f"{found}: say which to use, and what it is, with one of {options}")
+    for other in {*_VALUES} - {*given}:
+        table.fields.pop(other, None)
+    return given[0]
+
+
+def _instrument(table: Table, row: Row) -> Instrument:
+    kinds, words = get_args(Instrument), table.headings[table.fields["par_rate"]].words
+    in_heading = next((kind for kind in ("ois", *kinds) if kind in words), "")
+    found = table.text(row, "instrument").lower() or table.options.instrument or in_heading
+    if found in kinds:
+        return found  # type: ignore[return-value]
+    if "instrument" not in table.fields:
+        raise table.error(
+            "does not say what its par rates are of: give --instrument ois, swap or deposit"
+        )
+    raise table.cell_error(row, "instrument", f"but must be one of {', '.join(kinds)}")

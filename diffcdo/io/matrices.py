@@ -1,53 +1,102 @@
-"""Correlation matrices and loadings, by name."""
+"""Correlation matrices and loadings, by name. `docs/files.md` gives the layouts."""
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, distinct_names, listing
-from diffcdo.io.table import PathLike, Table, blaming, read_table
+from diffcdo.checks import distinct_names, listing
+from diffcdo.io import quantities
+from diffcdo.io.files import blaming
+from diffcdo.io.headings import MATRIX
+from diffcdo.io.options import ReadOptions
+from diffcdo.io.sources import Source
+from diffcdo.io.table import Table, read_table
 from diffcdo.numerics.correlation import checked_entries
 
+Names = tuple[str, ...]
+_MOST_NAMES = 3000
 
-def read_correlation_matrix(path: PathLike) -> tuple[tuple[str, ...], Float[Array, "name name"]]:
+
+def read_correlation_matrix(
+    path: Source, *, options: ReadOptions | None = None
+) -> tuple[Names, Float[Array, "name name"]]:
     """The names, in the order of the rows, and their matrix, which may yet be indefinite.
 
     Example:
         names, matrix = read_correlation_matrix("matrix.csv"); GaussianCopula(matrix, names=names)
     """
-    table = read_table(path, corner="name")
-    names, columns = _names(table), [column for column in table.columns if column != "name"]
-    wanted = [name.lower() for name in names]
-    for lacking, what in (
-        ([name for name in names if name.lower() not in columns], "a row but no column"),
-        ([column for column in columns if column not in wanted], "a column but no row"),
-    ):
-        if lacking:
-            raise InputError(f"{table.path}: {listing(lacking)} has {what}")
-    values = _values(table, wanted, "a correlation from -1 to 1 (30% is 0.3)")
-    with blaming(path):
-        return names, checked_entries(values, names)
+    return matrix_in(read_table(path, MATRIX, options))
 
 
-def read_loadings(path: PathLike) -> tuple[tuple[str, ...], Float[np.ndarray, "name *factor"]]:
+def matrix_in(table: Table) -> tuple[Names, Float[Array, "name name"]]:
+    keys = [heading.key for heading in table.headings if heading.text]
+    by_pair = len(keys) == 3 and keys[2] in ("correlation", "corr", "rho")
+    names, matrix = _by_pair(table) if by_pair else _square(table)
+    matrix = np.where(np.isnan(matrix), matrix.T, matrix)  # one triangle is enough
+    matrix[np.isnan(matrix) & np.eye(len(names), dtype=bool)] = 1
+    for i, j in np.argwhere(np.isnan(matrix))[:1]:
+        raise table.error(f"has no correlation of {names[i]!r} with {names[j]!r}")
+    with blaming(table.grid.label):
+        return names, checked_entries(matrix, names)
+
+
+def read_loadings(source: Source, options: ReadOptions) -> tuple[Names, np.ndarray]:
     """A column of names, and one for each factor."""
-    table = read_table(path, corner="name")
-    names, factors = _names(table), [column for column in table.columns if column != "name"]
+    table = read_table(source, MATRIX, options)
+    names, factors = _names(table), _numbered(table)
     if not factors:
-        raise InputError(f"{table.path}: needs a column of loadings for each factor")
-    values = _values(table, factors, "a loading between -1 and 1 (50% is 0.5)")
+        raise table.error("needs a column of loadings for each factor")
+    values = quantities.fractions(table, list(factors), quantities.CORRELATION)
+    values = np.stack(list(map(quantities.filled, [table] * len(factors), factors, values.T)), 1)
     return names, values if len(factors) > 1 else values[:, 0]
 
 
-def _names(table: Table) -> tuple[str, ...]:
-    if "name" not in table.columns:
-        raise InputError(
-            f"{table.path}: the first column must hold the names, and be called 'name'"
+def _square(table: Table) -> tuple[Names, np.ndarray]:
+    names, headings = _names(table), _numbered(table)
+    exact = len({name.casefold() for name in names}) < len(names)
+    same = str if exact else str.casefold
+    fields, wanted = {same(text): field for field, text in headings.items()}, set(map(same, names))
+    for lacking, what in (
+        ([name for name in names if same(name) not in fields], "a row but no column"),
+        ([text for text in headings.values() if same(text) not in wanted], "a column but no row"),
+        ([text for field, text in headings.items() if fields[same(text)] != field], "two columns"),
+    ):
+        if lacking:
+            raise table.error(f"{listing(lacking)} has {what}")
+    for column in table.fields.values():  # a name like "BP" is no unit
+        table.headings[column] = table.headings[column]._replace(unit=None)
+    ordered = [fields[same(name)] for name in names]
+    return names, quantities.fractions(table, ordered, quantities.CORRELATION)
+
+
+def _by_pair(table: Table) -> tuple[Names, np.ndarray]:
+    columns = [k for k, heading in enumerate(table.headings) if heading.text]
+    table.fields = dict(zip(("name", "factor", "correlation"), columns, strict=True))
+    pairs = [(table.text(row, "name"), table.text(row, "factor")) for row in table.rows]
+    with blaming(table.grid.label):
+        names = distinct_names(dict.fromkeys(name for pair in pairs for name in pair))
+    if len(names) > _MOST_NAMES:
+        raise table.error(
+            f"has {len(names):,} names, and the limit for a matrix is {_MOST_NAMES:,}"
         )
-    with blaming(table.path):
-        return distinct_names(row.cells["name"] for row in table.rows)
+    place, matrix = {name: k for k, name in enumerate(names)}, np.full((len(names),) * 2, np.nan)
+    values = quantities.required(table, "correlation", quantities.CORRELATION)
+    for row, (one, other), value in zip(table.rows, pairs, values, strict=True):
+        if not np.isnan(matrix[place[one], place[other]]):
+            raise table.row_error(row, f"its pair with {other!r} is in an earlier row too")
+        matrix[place[one], place[other]] = value
+    return names, matrix
 
 
-def _values(table: Table, columns: list[str], rule: str) -> np.ndarray:
-    return np.array(
-        [[row.number(c, lambda x: abs(x) <= 1 + 1e-6, rule) for c in columns] for row in table.rows]
-    )
+def _names(table: Table) -> Names:
+    if "name" not in table.options.columns:  # whatever the corner says
+        table.fields = {"name": next(k for k, cell in enumerate(table.rows[0].cells) if cell != "")}
+    with blaming(table.grid.label):
+        return distinct_names(table.text(row, "name") for row in table.rows)
+
+
+def _numbered(table: Table) -> dict[str, str]:
+    """Makes a field of each other column, and gives their headings."""
+    others = (k for k, h in enumerate(table.headings) if h.text and k != table.fields["name"])
+    found = {f"column {k + 1}": k for k in others}
+    table.fields |= found
+    return {field: table.headings[k].text for field, k in found.items()}

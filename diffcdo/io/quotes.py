@@ -1,82 +1,125 @@
-"""Files of index tranche quotes, or expected losses. `docs/files.md` gives the layout."""
+"""Index tranche quotes, or expected losses. `docs/files.md` gives the layouts."""
 
-from diffcdo.checks import InputError
-from diffcdo.io.table import (
-    PathLike,
-    Row,
-    Table,
-    blaming,
-    from_percent,
-    read_table,
-    require_basis_points,
-)
+import datetime as dt
+
+import numpy as np
+
+from diffcdo.io import quantities
+from diffcdo.io.files import blaming, from_percent
+from diffcdo.io.headings import QUOTES, strikes_in
+from diffcdo.io.options import ReadOptions
+from diffcdo.io.sources import Source
+from diffcdo.io.table import Table, read_table
 from diffcdo.market.dates import to_maturity
 from diffcdo.products.expected_losses import ExpectedLosses
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import TrancheQuotes
 
-_QUOTE_COLUMNS = ("maturity", "attach_pct", "detach_pct", "upfront_pct", "running_bp")
-_LOSS_COLUMNS = ("maturity", "attach_pct", "detach_pct", "expected_loss_pct")
+_COUPON = "give their running coupon, like --quote-coupon 100bp"
 
 
-def read_tranche_quotes(path: PathLike, pool: Pool) -> TrancheQuotes:
-    """The quotes of a quotes file, as fractions and in the file's order, on the given pool."""
-    table = read_table(path)
-    layout = f"{', '.join(_QUOTE_COLUMNS)} and optionally bid_ask_bp"
-    table.expect(_QUOTE_COLUMNS, ["bid_ask_bp"], layout)
-    maturities = [row.parsed("maturity", to_maturity) for row in table.rows]
-    attach, detach, upfront, running = zip(*map(_quote, table.rows), strict=True)
-    _require_percents(table, detach)
-    require_basis_points(table, "running_bp", running)
-    widths = None
-    if any(row.cells.get("bid_ask_bp") for row in table.rows):
-        # The index is matched exactly, so its width is never used, and may be left out.
-        blanks = [
-            1.0 if strikes == (0, 1) else None for strikes in zip(attach, detach, strict=True)
-        ]
-        widths = [
-            row.number("bid_ask_bp", lambda w: 0 < w < 1e4, "between 0 and 10000", blank=blank)
-            / 1e4
-            for row, blank in zip(table.rows, blanks, strict=True)
-        ]
-    with blaming(path):
-        terms = (pool, attach, detach, maturities)
-        return TrancheQuotes(*terms, running=running, upfront=upfront, bid_ask=widths)
+def read_tranche_quotes(
+    path: Source, pool: Pool, *, options: ReadOptions | None = None
+) -> TrancheQuotes:
+    """The quotes of a file, workbook or data frame, as fractions and in its order, on a pool."""
+    return _tranche_quotes(quotes_table(path, options, None), pool)
 
 
-def read_expected_losses(path: PathLike, pool: Pool) -> ExpectedLosses:
-    """The expected tranche losses of a file, as fractions and in the file's order."""
-    table = read_table(path)
-    table.expect(_LOSS_COLUMNS, [], ", ".join(_LOSS_COLUMNS))
-    maturities = [row.parsed("maturity", to_maturity) for row in table.rows]
-    attach, detach = zip(*map(_strikes, table.rows), strict=True)
-    _require_percents(table, detach)
-    rule = "a percent of the tranche, from 0 to 100"
-    losses = [row.number("expected_loss_pct", lambda x: 0 <= x <= 100, rule) for row in table.rows]
-    with blaming(path):
-        return ExpectedLosses(pool, attach, detach, maturities, list(map(from_percent, losses)))
+def read_expected_losses(
+    path: Source, pool: Pool, *, options: ReadOptions | None = None
+) -> ExpectedLosses:
+    """Expected tranche losses, as fractions and in the order of the file, workbook or frame."""
+    return _expected_losses(quotes_table(path, options, None), pool)
 
 
-def read_targets(path: PathLike, pool: Pool) -> TrancheQuotes | ExpectedLosses:
-    """Whichever the file holds."""
-    losses = "expected_loss_pct" in read_table(path).columns
-    return read_expected_losses(path, pool) if losses else read_tranche_quotes(path, pool)
+def quotes_table(source: Source, options: ReadOptions | None, today: dt.date | None) -> Table:
+    table = read_table(source, QUOTES, options)
+    table.require("maturity")
+    table.keep_date(today)
+    table.pass_over_the_rest(QUOTES)
+    return table
 
 
-def _require_percents(table: Table, detach: tuple[float, ...]) -> None:
-    if max(detach) <= 0.01:
-        raise InputError(f"{table.path}: no strike is above 1%. Give percents: 3 for 3%, not 0.03")
+def targets_in(table: Table, pool: Pool) -> TrancheQuotes | ExpectedLosses:
+    """Whichever the table holds."""
+    return (_expected_losses if "expected_loss" in table.fields else _tranche_quotes)(table, pool)
 
 
-def _strikes(row: Row) -> tuple[float, float]:
-    attach = row.number("attach_pct", lambda k: 0 <= k < 100, "a percent from 0 to below 100")
-    rule = f"above attach_pct, which is {attach:g}, and at most 100"
-    detach = row.number("detach_pct", lambda k: attach < k <= 100, rule)
-    return from_percent(attach), from_percent(detach)
+def _expected_losses(table: Table, pool: Pool) -> ExpectedLosses:
+    table.require("expected_loss")
+    terms = (*_strikes(table), table.parsed("maturity", to_maturity))
+    losses = quantities.required(table, "expected_loss", quantities.LOSS)
+    with blaming(table.grid.label):
+        return ExpectedLosses(pool, *terms, losses)
 
 
-def _quote(row: Row) -> tuple[float, float, float, float]:
-    attach, detach = _strikes(row)
-    upfront = row.number("upfront_pct", lambda u: abs(u) < 200, "a percent, not bp", blank=0.0)
-    running = row.number("running_bp", lambda s: 0 <= s < 5e4, "from 0 to below 50000")
-    return attach, detach, from_percent(upfront), running / 1e4
+def _tranche_quotes(table: Table, pool: Pool) -> TrancheQuotes:
+    if tranches := list(dict.fromkeys(f.split()[0] for f in table.fields if strikes_in(f))):
+        return _by_column(table, pool, tranches)
+    (attach, detach), coupon = _strikes(table), table.options.quote_coupon
+    upfront = quantities.required(table, "upfront", quantities.UPFRONT, 0.0)
+    running = quantities.fractions(table, ["running"], quantities.RUNNING)[:, 0]
+    if coupon is not None:
+        running = np.where(np.isnan(running) & (upfront != 0), coupon, running)
+    if np.isnan(running).any() and "running" not in table.fields:
+        if upfront.all():
+            raise table.error(f"has upfronts alone: {_COUPON}")
+        table.require("running")
+    running = quantities.filled(table, "running", running, None, f". For upfronts, {_COUPON}")
+    widths = quantities.fractions(table, ["bid_ask"], quantities.BID_ASK)[:, 0]
+    bid_ask = None
+    if not np.isnan(widths).all():  # the index is matched exactly, so needs no width
+        spare = np.isnan(widths) & (attach == 0) & (detach == 1)
+        bid_ask = quantities.filled(table, "bid_ask", np.where(spare, 1e-4, widths))
+    terms = (pool, attach, detach, table.parsed("maturity", to_maturity))
+    with blaming(table.grid.label):
+        return TrancheQuotes(*terms, running=running, upfront=upfront, bid_ask=bid_ask)
+
+
+def _by_column(table: Table, pool: Pool, tranches: list[str]) -> TrancheQuotes:
+    """A row for each maturity. Where a tranche has an upfront, its spread is not used."""
+    coupon, paid = table.options.quote_coupon, [f for f in table.fields if f.endswith(" upfront")]
+    if paid and coupon is None:
+        raise table.error(f"{table.heading(paid[0])} has upfronts: {_COUPON}")
+    for field in {"upfront", "running", "bid_ask", "attach", "detach", "tranche"} & {*table.fields}:
+        raise table.error(f"has a column for each tranche, so cannot use {table.heading(field)}")
+    upfront, running = (
+        quantities.fractions(table, [f"{tranche} {kind.name}" for tranche in tranches], kind)
+        for kind in (quantities.UPFRONT, quantities.RUNNING)
+    )
+    if (~np.isnan(upfront + running)).any():
+        table.notes.append("Where a tranche has both, its upfront is used, and not its spread.")
+    running = np.where(np.isnan(upfront), running, coupon or 0)
+    rows, columns = np.nonzero(~np.isnan(running))
+    strikes = np.array([[from_percent(float(k)) for k in each.split("-")] for each in tranches])
+    if strikes.max() <= 0.01 or not rows.size:
+        raise table.error("needs quotes, under headings that are strikes in percent, like 3-7")
+    maturities = table.parsed("maturity", to_maturity)
+    terms = (pool, strikes[columns, 0], strikes[columns, 1], [maturities[row] for row in rows])
+    with blaming(table.grid.label):
+        quoted = {
+            "running": running[rows, columns],
+            "upfront": np.nan_to_num(upfront)[rows, columns],
+        }
+        return TrancheQuotes(*terms, **quoted)
+
+
+def _strikes(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    if "tranche" in table.fields and "attach" not in table.fields:
+        found = [strikes_in(table.text(row, "tranche")) for row in table.rows]
+        for row, each in zip(table.rows, found, strict=True):
+            if each is None or each[2].strip() or not each[0] < each[1] <= 100:
+                raise table.cell_error(row, "tranche", "but must be rising percents, like 3-7%")
+        strikes = np.array([[from_percent(x[0]), from_percent(x[1])] for x in found if x]).T
+        if strikes.max() <= 0.01:
+            raise table.error(
+                f"{table.heading('tranche')} must be in percent: 3-7 for 0.03 to 0.07"
+            )
+        return strikes[0], strikes[1]
+    table.require("attach", "detach")
+    both = quantities.fractions(table, ["attach", "detach"], quantities.STRIKE).T
+    attach, detach = map(quantities.filled, [table] * 2, ("attach", "detach"), both)
+    for k in np.flatnonzero(detach <= attach)[:1]:
+        rule = f"but must be above the attachment, which is {100 * attach[k]:g}%"
+        raise table.cell_error(table.rows[k], "detach", rule)
+    return attach, detach

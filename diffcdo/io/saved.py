@@ -3,9 +3,6 @@
 import dataclasses
 import datetime as dt
 import json
-import os
-import uuid
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +12,7 @@ from diffcdo.calibration.fit import Fit
 from diffcdo.checks import InputError, distinct_names, numbers, require_type
 from diffcdo.engines.base import Engine
 from diffcdo.engines.names import ENGINES, engine_name
-from diffcdo.io.table import PathLike, blaming, read_text
+from diffcdo.io.files import PathLike, blaming, read_text, write_atomically
 from diffcdo.market.basis import IndexBasis
 from diffcdo.market.dates import Conventions, to_conventions, to_date, to_maturities
 from diffcdo.models.base import Model
@@ -103,7 +100,7 @@ def save_model(fit: Fit, path: PathLike) -> None:
         text = json.dumps(content, indent=2, allow_nan=False)
     except ValueError:
         raise InputError("the fit holds a value that is not a number, so was not saved") from None
-    _write_atomically(Path(path), text + "\n")
+    write_atomically(path, text + "\n")
 
 
 def load_model(path: PathLike) -> SavedModel:
@@ -179,21 +176,3 @@ def _restore(content: dict[str, Any]) -> SavedModel:
         conventions=to_conventions(content["conventions"]),
         converged=bool(content["converged"]),
     )
-
-
-def _write_atomically(path: Path, text: str) -> None:
-    target = path.resolve()  # so that a link stays a link
-    if target.exists() and not target.is_file():
-        raise InputError(f"{path}: cannot be written: it is not a plain file")
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-    try:
-        try:
-            with draft.open("w", encoding="utf-8") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

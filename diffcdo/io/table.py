@@ -1,162 +1,255 @@
-"""Delimited text files as rows of cells, with errors that say where."""
+"""A table's headings matched to fields, and its rows, with errors that say where."""
 
-import codecs
-import csv
-import io
-import math
-import os
+import dataclasses
+import datetime as dt
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
-from decimal import Decimal
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
-from pathlib import Path
-from typing import NamedTuple, TypeVar
-
-import numpy as np
+from typing import TypeVar
 
 from diffcdo.checks import InputError, listing
+from diffcdo.io.cells import Cell, is_missing
+from diffcdo.io.headings import MATRIX, POOL, QUOTES, UNIT_WORDS, Heading, Vocabulary
+from diffcdo.io.options import Mark, ReadOptions, checked_options
+from diffcdo.io.sources import MOST_TITLES, Grid, Row, Source, read_grid
+from diffcdo.market.dates import DateOrder, date_readings, tenor_months, to_date, to_maturity
 
-PathLike = str | os.PathLike[str]
 Value = TypeVar("Value")
+_EXCEL_EPOCH = dt.date(1899, 12, 30)
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
-
-class Row(NamedTuple):
-    path: str
-    line: int
-    cells: dict[str, str]
+@dataclasses.dataclass
+class Table:
+    grid: Grid
+    options: ReadOptions
+    headings: list[Heading]
+    fields: dict[str, int]  # each one's column
+    body: list[Row]  # all those under the headings
+    rows: list[Row]  # those that are kept
+    notes: list[str]  # on how it was read
+    units: dict[str, str] = dataclasses.field(default_factory=dict)  # of each field, and why
+    marks: list[Mark | None] = dataclasses.field(
+        default_factory=list
+    )  # the first, once it is known
 
     def error(self, problem: str) -> InputError:
-        name = f" ({self.cells['name']})" if self.cells.get("name") else ""
-        return InputError(f"{self.path}, row {self.line}{name}: {problem}")
+        return InputError(f"{self.grid.label}: {problem}")
 
-    def parsed(self, column: str, parse: Callable[[str, str], Value]) -> Value:
-        """A cell read by `parse(text, column)`, whose error gains the cell's place."""
-        try:
-            return parse(self.cells[column], column)
-        except InputError as error:
-            raise self.error(str(error)) from None
+    def row_error(self, row: Row, problem: str) -> InputError:
+        column = self.fields.get("name", len(row.cells))
+        name = "".join(map(str, row.cells[column : column + 1]))[:60]
+        shown = f" ({name if name.isprintable() else repr(name)})" if name else ""
+        return InputError(f"{self.grid.label}, row {row.line}{shown}: {problem}")
 
-    def number(
-        self, column: str, valid: Callable[[float], bool], rule: str, *, blank: float | None = None
-    ) -> float:
-        """A cell as a number that is `valid`. An empty cell is an error unless `blank` is given."""
-        text = self.cells.get(column, "")
-        if not text and blank is not None:
-            return blank
-        if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
-            found = f"{text!r}" if text else "empty"
-            raise self.error(
-                f"{column} is {found}, but must be a plain number, with a decimal point and no unit"
-            )
-        if not valid(float(text)):
-            raise self.error(f"{column} is {text}, but must be {rule}")
-        return float(text)
-
-
-class Table(NamedTuple):
-    path: str
-    columns: list[str]  # in lower case
-    rows: list[Row]
-
-    def expect(self, required: Collection[str], optional: Collection[str], layout: str) -> None:
-        """Other columns are passed over with a warning, unless they look like a misspelling."""
-        known = [*required, *optional]
-        missing = [column for column in required if column not in self.columns]
-        unknown = [column for column in self.columns if column not in known]
-        doubtful = [
-            c for c in unknown if re.search(r"\d", c) or get_close_matches(c, known, 1, 0.7)
-        ]
-        if missing or doubtful:
-            problem = (
-                f"no column {listing(missing)}"
-                if missing
-                else f"unknown column {listing(doubtful)}"
-            )
-            raise InputError(f"{self.path}: {problem}. The first row must name {layout}")
-        if unknown:
-            warnings.warn(f"{self.path}: column {listing(unknown)} is not used", stacklevel=1)
-
-
-@contextmanager
-def blaming(path: PathLike) -> Iterator[None]:
-    """Adds the file's name to any input error."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from None
-
-
-def read_text(path: PathLike) -> str:
-    """A file in UTF-8, or in UTF-16 with a byte-order mark."""
-    with blaming(path):
-        try:
-            data = Path(path).read_bytes()
-        except OSError as error:
-            raise InputError(f"cannot be read: {error.strerror}") from None
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        try:
-            text = data.decode("utf-16" if wide else "utf-8-sig")
-        except UnicodeDecodeError:
-            text = "\0"
-        if "\0" in text:
-            raise InputError("is not UTF-8 text: save it with that encoding")
-    return text
-
-
-def read_table(path: PathLike, corner: str = "") -> Table:
-    """A header and rows, split at commas, semicolons or tabs. Empty rows are passed over.
-
-    If the first column has no heading, it is called `corner`.
-    """
-    text, name = read_text(path), os.fspath(path)
-    first = next((line for line in text.splitlines() if line.strip()), "")
-    delimiter = max(",;\t", key=first.count)
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
-    try:
-        lines = [(reader.line_num, [_tidy(cell) for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"{name}, row {reader.line_num}: not valid CSV: {error}") from None
-    lines = [(number, cells) for number, cells in lines if any(cells)]
-    if len(lines) < 2:
-        raise InputError(f"{name}: needs a row of column names and at least one row under it")
-    header = [cell.lower() for cell in lines[0][1]]
-    header[0] = header[0] or corner
-    columns = [column for column in header if column]
-    if len(columns) == 1 and columns != ["name"]:
-        raise InputError(f"{name}: the first row must name the columns, but is {columns[0]!r}")
-    if repeated := sorted({column for column in columns if columns.count(column) > 1}):
-        raise InputError(f"{name}: more than one column is called {listing(repeated)}")
-    return Table(name, columns, [_row(name, number, header, cells) for number, cells in lines[1:]])
-
-
-def _tidy(cell: str) -> str:
-    return cell.replace("\N{NO-BREAK SPACE}", " ").strip()
-
-
-def _row(path: str, line: int, header: list[str], cells: list[str]) -> Row:
-    row = Row(path, line, {k: cell for k, cell in zip(header, cells, strict=False) if k})
-    if any(header[len(cells) :]):
-        raise row.error(f"has {len(cells)} cells, but the first row names {len(header)} columns")
-    for place, cell in enumerate(cells):
-        if cell and not any(header[place : place + 1]):
-            raise row.error(f"{cell!r} is in column {place + 1}, which the first row does not name")
-    return row
-
-
-def from_percent(percent: float) -> float:
-    """The fraction as a user would type it: 7 becomes exactly 0.07, which 7 / 100 need not."""
-    return float(Decimal(repr(percent)) / 100)
-
-
-def require_basis_points(table: Table, place: str, fractions: np.ndarray | tuple) -> None:
-    if 0 < np.nan_to_num(fractions).max() < 1e-4:
-        raise InputError(
-            f"{table.path}: every spread in {place} is below 1 bp. Give basis points: "
-            "120 for 1.2%, not 0.012"
+    def cell_error(self, row: Row, field: str, problem: str) -> InputError:
+        text = self.text(row, field)[:60]
+        return self.row_error(
+            row, f"{self.heading(field)} is {repr(text) if text else 'empty'}, {problem}"
         )
+
+    def heading(self, field: str) -> str:
+        """For a message."""
+        text = self.headings[self.fields[field]].text
+        return f"column {text[:60]!r}" if text else f"column {self.fields[field] + 1}"
+
+    def cell(self, row: Row, field: str) -> Cell:
+        return row.cells[self.fields[field]] if field in self.fields else ""
+
+    def text(self, row: Row, field: str) -> str:
+        return str(self.cell(row, field))
+
+    def require(self, *fields: str) -> None:
+        for field in (field for field in fields if field not in self.fields):
+            raise self.error(
+                f"has no column of {field} among {self.all_headings()}: "
+                f"name it with --column {field}=HEADING"
+            )
+
+    def parsed(
+        self, field: str, parse: Callable[[str, str, DateOrder | None], Value]
+    ) -> list[Value]:
+        """A column of dates or tenors. One date that can be read only one way decides for all."""
+        texts = [self._dated(row, field) for row in self.rows]
+        ways = [date_readings(text) for text in dict.fromkeys(texts)]
+        certain = {order for found in ways if len(found) == 1 for order in found} - {None}
+        if len(certain) > 1 and not self.options.date_order:
+            raise self.error(
+                f"{self.heading(field)} has dates with the day first, and the month first"
+            )
+        order, known = self.options.date_order or next(iter(certain), None), dict[str, Value]()
+        for row, text in zip(self.rows, texts, strict=True):
+            try:
+                known[text] = (
+                    known[text] if text in known else parse(text, self.heading(field), order)
+                )
+            except InputError as error:
+                raise self.row_error(row, str(error)) from None
+        return [known[text] for text in texts]
+
+    def keep_date(self, usual: dt.date | None) -> None:
+        """The rows of the date that the options give, or else of the `usual` one among several."""
+        if "date" not in self.fields:
+            return
+        dates, as_of = self.parsed("date", to_date), self.options.as_of
+        known = sorted(set(dates))
+        wanted = usual if len(known) > 1 else known[0]
+        wanted = wanted if as_of is None else to_date(as_of, "as_of", self.options.date_order)
+        if wanted not in known:
+            lacking = f"has no rows for {wanted}" if wanted else f"has {len(known)} dates"
+            raise self.error(
+                f"{lacking}: choose from {listing(list(map(str, known)))}, with --as-of"
+            )
+        if as_of is None and usual not in (None, wanted):
+            self.warn(f"is dated {wanted}, but the valuation date is {usual}")
+        self.keep([date == wanted for date in dates], f"are of {wanted}")
+
+    def keep_equal(self, column: int, value: str) -> None:
+        texts, heading = [str(row.cells[column]) for row in self.rows], self.headings[column].text
+        wanted = [text.casefold() == str(value).casefold() for text in texts]
+        if not any(wanted):
+            raise self.error(
+                f"no row has {value!r} in column {heading!r}, only {listing(sorted(set(texts)))}"
+            )
+        self.keep(wanted, f"have {value!r} in column {heading!r}")
+
+    def keep(self, wanted: Iterable[bool], why: str) -> None:
+        rows = [row for row, kept in zip(self.rows, wanted, strict=True) if kept]
+        if len(rows) < len(self.rows):
+            self.notes.append(f"Kept the {len(rows):,} of {len(self.rows):,} rows that {why}.")
+        self.rows = rows
+
+    def column(self, named: str | int) -> int:
+        """By its heading, or else by its number."""
+        texts = [heading.text.casefold() for heading in self.headings]
+        if isinstance(named, str) and texts.count(named.strip().casefold()) == 1:
+            return texts.index(named.strip().casefold())
+        if str(named).isdecimal() and 1 <= int(named) <= len(texts):
+            return int(named) - 1
+        shown = self.all_headings()
+        raise self.error(f"has no one column {named!r}, among {shown}: give a heading or a number")
+
+    def all_headings(self) -> str:
+        return listing([heading.text[:60] for heading in self.headings if heading.text], 15)
+
+    def unused(self) -> list[Heading]:
+        used = {*self.fields.values()}
+        return [h for k, h in enumerate(self.headings) if h.text and k not in used]
+
+    def pass_over_the_rest(self, vocabulary: Vocabulary) -> None:
+        """With a warning, unless one looks like a field that is misspelt."""
+        lacking = {
+            spelling: field
+            for field, spellings in vocabulary.items()
+            for spelling in spellings.split()[:2]
+            if field not in self.fields and field not in self.options.columns and len(spelling) > 5
+        }
+        for heading in (h for h in self.unused() if h.field(vocabulary) is None):
+            near = get_close_matches(heading.key, lacking, 1, 0.85)
+            if (
+                near
+                or re.fullmatch(r"[\d.]+[a-z]{0,5}", heading.key)
+                or _is_a_range(heading, vocabulary)
+            ):
+                field = lacking[near[0]] if near else "FIELD"
+                raise self.error(
+                    f"unknown column {heading.text!r}: rename or remove it, or say what it is with "
+                    f'--column "{field}={heading.text}"'
+                )
+        if unused := [heading.text for heading in self.unused()]:
+            self.warn(f"column {listing(unused, 6)} is not used")
+
+    def warn(self, text: str) -> None:
+        warnings.warn(f"{self.grid.label}: {text}", stacklevel=1)
+
+    def _dated(self, row: Row, field: str) -> str:
+        """With a spreadsheet's day numbers, and years under a heading that says so, spelt out."""
+        text, heading = self.text(row, field), self.headings[self.fields[field]]
+        if re.fullmatch(r"[2-7]\d{4}", text, re.ASCII):
+            return str(_EXCEL_EPOCH + dt.timedelta(int(text)))
+        years = text.replace(",", ".") + "Y"
+        return years if "years" in heading.words and tenor_months(years) else text
+
+
+def read_table(source: Source, vocabulary: Vocabulary, options: ReadOptions | None) -> Table:
+    """The headings are the first row that has the most that are known. Rows above are titles."""
+    options = checked_options(options)
+    named = {str(heading).casefold() for heading in options.columns.values()}
+
+    def score(row: Row) -> int:
+        texts = [cell for cell in row.cells[:2000] if isinstance(cell, str) and cell]
+        if vocabulary is MATRIX:
+            return sum(any(map(str.isalpha, text)) for text in texts)
+        known = (Heading.of(text).field(vocabulary) or text.casefold() in named for text in texts)
+        return sum(map(bool, known))
+
+    grid = read_grid(source, options, score)
+    scores = list(map(score, grid.rows[:MOST_TITLES]))
+    first = scores.index(max(scores, default=0)) if scores else 0
+    if len(grid.rows) < first + 2:
+        raise InputError(f"{grid.label}: needs a row of column names and at least one row under it")
+    top, rows = grid.rows[first], grid.rows[first + 1 :]
+    texts = list(map(str, top.cells))
+    if len(rows) > 1 and all(
+        str(c).lower().strip("()[]") in ("", *UNIT_WORDS) for c in rows[0].cells
+    ):
+        units = [*rows.pop(0).cells, *[""] * len(texts)]
+        texts = [f"{text} {unit}".strip() for text, unit in zip(texts, units, strict=False)]
+    notes = [f"Read as {grid.form}.", *[f"The headings are in row {top.line}."] * (top.line > 0)]
+    table = Table(grid, options, list(map(Heading.of, texts)), {}, rows, rows, notes)
+    _match(table, vocabulary)
+    _check_rows(table, grid.rows[:first])
+    return table
+
+
+def _match(table: Table, vocabulary: Vocabulary) -> None:
+    given: dict[str, int | None] = {}
+    for field, named in table.options.columns.items():
+        if field in vocabulary or (vocabulary is POOL and tenor_months(field)):
+            key = field if field in vocabulary else str(to_maturity(field))
+            given[key] = None if named in (None, "") else table.column(named)
+    found: dict[str, list[int]] = {}
+    for k, heading in enumerate(table.headings):
+        if (field := heading.field(vocabulary)) and field not in given and k not in given.values():  # type: ignore[assignment]
+            found.setdefault(field, []).append(k)
+    if "name" in found:
+        ranks = {k: vocabulary["name"].split().index(table.headings[k].key) for k in found["name"]}
+        found["name"] = [k for k in ranks if ranks[k] == min(ranks.values())]
+    elif "name" in vocabulary and "name" not in given and not table.headings[0].text:
+        found["name"] = [0]
+    if any(map(tenor_months, [*found, *given])):  # beside tenors, any others are something else
+        found = {field: ks for field, ks in found.items() if field not in ("spread", "tenor")}
+    for field, columns in found.items():
+        if len(columns) > 1:
+            both = " and ".join(f"{k + 1} ({table.headings[k].text!r})" for k in columns)
+            raise table.error(
+                f"columns {both} each hold {field}: choose with --column {field}=NUMBER"
+            )
+    table.fields = {field: columns[0] for field, columns in found.items()}
+    table.fields |= {field: column for field, column in given.items() if column is not None}
+
+
+def _check_rows(table: Table, titles: list[Row]) -> None:
+    """A cell too many or too few may have moved others into the wrong columns."""
+    named = [k for k, h in enumerate(table.headings) if h.text or k in table.fields.values()]
+    allowed, width = set(named), max(named, default=0) + 1
+    if all(str(row.cells[0]).isdecimal() for row in table.rows):  # the rows' own numbers
+        allowed.add(0)
+    for row in table.rows:
+        if len(row.cells) < width:
+            raise table.row_error(
+                row, f"has {len(row.cells)} cells, but the headings name {width} columns"
+            )
+        for k, cell in enumerate(row.cells):
+            if k not in allowed and not is_missing(cell):
+                raise table.row_error(
+                    row, f"{str(cell)[:60]!r} is in column {k + 1}, which has no heading"
+                )
+    for row in titles:
+        if sum(cell != "" for cell in row.cells) >= max(len(named), 3):
+            table.warn(f"row {row.line} is above the headings, so is not used")
+
+
+def _is_a_range(heading: Heading, vocabulary: Vocabulary) -> bool:
+    """Or what a spreadsheet has made of one, taking 3-7 for a date."""
+    return vocabulary is QUOTES and heading.text[:1].isdigit()

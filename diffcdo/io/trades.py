@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import Any
 
 from diffcdo.checks import InputError, listing
-from diffcdo.io.table import PathLike, blaming, from_percent, read_text
+from diffcdo.io.files import PathLike, blaming, from_percent, read_text
 from diffcdo.market.dates import to_maturity
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.parts import Layer, Trigger

@@ -1,5 +1,6 @@
 """Dates, tenors and the standard CDS calendar. Weekends are the only holidays."""
 
+import contextlib
 import datetime as dt
 import functools
 import re
@@ -12,28 +13,60 @@ from diffcdo.checks import InputError, choice
 
 Conventions = Literal["market", "mid-period", "period-end"]
 DateLike = dt.date | np.datetime64 | str
+DateOrder = Literal["day-first", "month-first"]
 Maturity = dt.date | str  # a date, or a tenor in the form that `to_maturity` gives
 
 DAYS_A_YEAR = 365  # every curve is in ACT/365F
 _LONGEST_YEARS = 100
 _SEMIANNUAL_ROLL_FROM = dt.date(2015, 12, 20)
-_TENOR = re.compile(r"(\d+(?:\.\d+)?)\s*([MY])", re.IGNORECASE)
+_TENOR = re.compile(
+    r"(\d+(?:\.\d+)?)[ -]?\s*(y(?:rs?|ears?)?|m(?:os?|ths?|onths?)?)", re.IGNORECASE | re.ASCII
+)
+_TIME = re.compile(r"[T ]\d{1,2}:\d\d.*")
+_SPELT = (
+    "%Y %m %d",
+    *(f.replace("b", b) for b in "bB" for f in ("%d %b %Y", "%b %d %Y", "%d %b %y", "%Y %b %d")),
+)
 
 
 def to_conventions(value: str) -> Conventions:
     return cast(Conventions, choice("conventions", value, Conventions))
 
 
-def to_date(value: DateLike, argument: str = "date") -> dt.date:
-    if isinstance(value, dt.datetime):
-        return value.date()
+def to_date(value: DateLike, argument: str = "date", order: DateOrder | None = None) -> dt.date:
+    """Any usual spelling. One like 01/02/2025 needs its `order`."""
     if isinstance(value, dt.date):
-        return value
+        return value.date() if isinstance(value, dt.datetime) else value
     text = str(value.astype("datetime64[D]") if isinstance(value, np.datetime64) else value)
-    try:
-        return dt.date.fromisoformat(text.strip())
-    except ValueError:
-        raise InputError(f"{argument} is {value!r}, but must be a date like 2025-11-19") from None
+    ways = date_readings(text)
+    found = {day for way, day in ways.items() if order is None or way in (order, None)}
+    if len(found) == 1:
+        return found.pop()
+    if found:
+        raise InputError(
+            f"{argument} is {value!r}, which could be {' or '.join(map(str, ways.values()))}: "
+            "write one of those, or give --date-order day-first or month-first"
+        )
+    wanted = f", or one that is {order}" if ways else ""
+    raise InputError(f"{argument} is {value!r}, but must be a date like 2025-11-19{wanted}")
+
+
+def date_readings(text: str) -> dict[Any, dt.date]:
+    """Under each order in which it is a date; or under None, if the order does not come into it."""
+    text = _TIME.sub("", text.strip())
+    with contextlib.suppress(ValueError):
+        return {None: dt.date.fromisoformat(text)}
+    plain = re.sub(r"(?<=\d)(st|nd|rd|th)\b|^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", "", text.lower())
+    words = " ".join(re.findall(r"\d+|[^\s\d,./-]+", plain.replace("sept ", "sep ")))
+    forms: list[tuple[Any, str]] = [(None, form) for form in _SPELT]
+    forms += [("day-first", f"%d %m %{y}") for y in "Yy"] + [
+        ("month-first", f"%m %d %{y}") for y in "Yy"
+    ]
+    found = {}
+    for way, form in forms if words.count(" ") == 2 else ():
+        with contextlib.suppress(ValueError):
+            found[way] = dt.datetime.strptime(words, form).date()
+    return found
 
 
 def tenor_months(text: str) -> int | None:
@@ -41,21 +74,22 @@ def tenor_months(text: str) -> int | None:
     match = _TENOR.fullmatch(text.strip())
     if match is None:
         return None
-    months = float(match[1]) * (12 if match[2] in "Yy" else 1)
+    months = float(match[1]) * (12 if match[2][0] in "Yy" else 1)
     return int(months) if months.is_integer() and months <= 12 * _LONGEST_YEARS else None
 
 
-def to_maturity(value: DateLike, argument: str = "maturity") -> Maturity:
+def to_maturity(
+    value: DateLike, argument: str = "maturity", order: DateOrder | None = None
+) -> Maturity:
     """A date, or a tenor in its one spelling: 60m becomes 5Y."""
     months = tenor_months(value) if isinstance(value, str) else None
     if months is not None:
         return f"{months // 12}Y" if months and months % 12 == 0 else f"{months}M"
-    try:
-        return to_date(value)
-    except InputError:
+    if not isinstance(value, dt.date | np.datetime64) and not date_readings(str(value)):
         raise InputError(
             f"{argument} is {value!r}, but must be a tenor like '5Y' or a date like 2030-12-20"
-        ) from None
+        )
+    return to_date(value, argument, order)
 
 
 def listed(values: Any) -> list[Any]:

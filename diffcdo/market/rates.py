@@ -13,7 +13,15 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError
 from diffcdo.market.curves import log_discount
-from diffcdo.market.dates import DateLike, add_business_days, tenor_months, to_date, years_between
+from diffcdo.market.dates import (
+    DateLike,
+    DateOrder,
+    add_business_days,
+    date_readings,
+    tenor_months,
+    to_date,
+    years_between,
+)
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, promote
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.roots import find_root
@@ -21,7 +29,7 @@ from diffcdo.numerics.roots import find_root
 Instrument = Literal["deposit", "swap", "ois"]
 DayCount = Literal["ACT/360", "ACT/365F"]
 
-_SHORT_TENOR = re.compile(r"(\d{1,4})\s*([DW])", re.IGNORECASE)
+_SHORT_TENOR = re.compile(r"(\d{1,4})\s*(d(?:ays?)?|w(?:ks?|eeks?)?)", re.IGNORECASE)
 
 
 class Flows(NamedTuple):
@@ -33,19 +41,20 @@ class Flows(NamedTuple):
     accruals: Any  # [instrument, payment]: the interest for a rate of 1
 
 
-def end_date(start: dt.date, tenor: DateLike, argument: str = "tenor") -> dt.date:
+def end_date(
+    start: dt.date, tenor: DateLike, argument: str = "tenor", order: DateOrder | None = None
+) -> dt.date:
     """The day that lies a tenor like 1W or 18M after `start`, or else the date that was given."""
     if isinstance(tenor, str):
         if short := _SHORT_TENOR.fullmatch(tenor.strip()):
-            return start + dt.timedelta(days=int(short[1]) * (7 if short[2] in "Ww" else 1))
+            return start + dt.timedelta(days=int(short[1]) * (7 if short[2][0] in "Ww" else 1))
         if (months := tenor_months(tenor)) is not None:
             return _add_months(start, months)
-    try:
-        return to_date(tenor)
-    except InputError:
+    if not isinstance(tenor, dt.date | np.datetime64) and not date_readings(str(tenor)):
         raise InputError(
             f"{argument} is {tenor!r}, but must be a tenor like 1W, 6M or 5Y, or a date"
-        ) from None
+        )
+    return to_date(tenor, argument, order)
 
 
 def build_flows(

@@ -25,8 +25,9 @@ from diffcdo.models.random_loadings import RandomFactorLoadings
 from diffcdo.numerics.arrays import take
 from diffcdo.numerics.interpolation import linear
 from diffcdo.pricing.valuation import Valuation
+from diffcdo.problem import Trades
 from diffcdo.products.basket import NthToDefault
-from diffcdo.products.cds import Cds
+from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.expected_losses import ExpectedLosses
 from diffcdo.products.tranche import Tranche, TrancheQuotes
 
@@ -34,7 +35,7 @@ Record = dict[str, Any]
 EXTRA_MEASURES = ("gamma", "recovery", "rates", "jump-to-default", "theta", "hedge-ratio")
 
 
-def price_records(trades: Tranche | NthToDefault, values: Valuation) -> list[Record]:
+def price_records(trades: Trades, values: Valuation) -> list[Record]:
     errors = values.standard_error
     return rows_of(
         **identity(trades),
@@ -56,7 +57,7 @@ def cds_records(trades: Cds, values: Valuation) -> list[Record]:
     return rows_of(maturity=ends, quoted_spread_bp=spreads, **_money(trades, values))
 
 
-def _money(trades: Tranche | NthToDefault | Cds, values: Valuation) -> Record:
+def _money(trades: Trades, values: Valuation) -> Record:
     return {
         "coupon_bp": _scaled(trades.coupon, 1e4),
         "notional": trades.notional,
@@ -124,11 +125,10 @@ def risk_records(
             model, market, np.asarray(risk.correlation) / 100
         )
         totals["loading_point"] = totals.pop("correlation_point")
-    records, tenors = rows_of(**identity(trades), **totals), list(map(str, market.tenors))
+    records = rows_of(**identity(trades), **totals)
     for trade, record in enumerate(records):
         columns = {key: np.asarray(values)[trade] for key, values in by_name.items()}
-        by_tenor = [dict(zip(tenors, row, strict=True)) for row in cs01[trade].tolist()]
-        record["names"] = rows_of(name=market.names, **columns, cs01_by_tenor=by_tenor)
+        record["names"] = _name_rows(market, cs01[trade], columns)
         for number, surface in enumerate(surfaces, start=1):
             rows = rows_of(
                 maturity=[str(each) for each in surface.maturities for _ in surface.strikes],
@@ -140,6 +140,33 @@ def risk_records(
         if parameters := _parameters(take(risk.model, trade), "derivative"):
             record["parameters"] = parameters
     return records
+
+
+def name_risk_records(trades: Trades, risk: Greeks) -> list[Record]:
+    """One for each trade and name."""
+    market, rows = risk._market, rows_of(**identity(trades))
+    cs01 = np.reshape(risk.cs01, (len(rows), *market.hazards.shape))
+    by_name = {
+        "cs01": cs01.sum(2),
+        "hedge_notional": np.reshape(risk.hedge_notional, cs01.shape[:2]),
+    }
+    if risk.standard_error is not None:
+        by_name["cs01_standard_error"] = np.reshape(
+            risk.standard_error.cs01_by_name, cs01.shape[:2]
+        )
+    for trade, row in enumerate(rows):
+        row["names"] = _name_rows(market, cs01[trade], {k: x[trade] for k, x in by_name.items()})
+    return by_trade_and_name(rows)
+
+
+def by_trade_and_name(risks: list[Record]) -> list[Record]:
+    keys = ("maturity", "attach_pct", "detach_pct", "n", "reference")
+    return [{k: row[k] for k in keys if k in row} | name for row in risks for name in row["names"]]
+
+
+def _name_rows(market: Market, cs01: np.ndarray, columns: dict[str, Any]) -> list[Record]:
+    by_tenor = [dict(zip(map(str, market.tenors), row, strict=True)) for row in cs01.tolist()]
+    return rows_of(name=market.names, **columns, cs01_by_tenor=by_tenor)
 
 
 def _surfaces(model: Model | None) -> list[BaseCorrelation]:
@@ -243,7 +270,10 @@ def _basis(market: Market) -> Record:
     return {"index_basis": rows_of(maturity=maturities, hazard_factor=market.basis.factors)}
 
 
-def identity(trades: Tranche | NthToDefault | Quotes) -> Record:
+def identity(trades: Trades | Quotes) -> Record:
+    if isinstance(trades, Cds | CdsIndex):
+        names = trades.name if isinstance(trades, Cds) else ["index"] * len(trades.maturity)
+        return {"maturity": list(map(str, trades.maturity)), "reference": names}
     if isinstance(trades, NthToDefault):
         return {"maturity": list(map(str, trades.maturity)), "n": trades.n}
     return {

@@ -3,12 +3,12 @@
 import numpy as np
 
 from diffcdo.counterparty import CounterpartyRisk
-from diffcdo.products.tranche import Tranche
+from diffcdo.problem import Trades
 from diffcdo.proxy import RiskEquivalent
 from diffcdo.report.records import Record, identity, rows_of
 
 
-def counterparty_records(trades: Tranche, found: CounterpartyRisk) -> list[Record]:
+def counterparty_records(trades: Trades, found: CounterpartyRisk) -> list[Record]:
     errors = found.standard_error
     return rows_of(
         **identity(trades),
@@ -19,20 +19,20 @@ def counterparty_records(trades: Tranche, found: CounterpartyRisk) -> list[Recor
     )
 
 
-def proxy_records(trades: Tranche, found: RiskEquivalent) -> list[Record]:
+def proxy_records(trades: Trades, found: RiskEquivalent) -> list[Record]:
     """Correlation risks are for one point, which is 0.01."""
     risks = {}
     for prefix, risk in (("", found.real_risk), ("proxy_", found.proxy_risk)):
-        risks[f"{prefix}cs01"] = risk.cs01.sum((1, 2))
-        risks[f"{prefix}correlation_point"] = risk.correlation / 100
+        risks[f"{prefix}cs01"] = np.ravel(risk.cs01.sum((-2, -1)))
+        risks[f"{prefix}correlation_point"] = np.ravel(risk.correlation) / 100
     return rows_of(
         **identity(trades),
         engine=[found.matched.engine] * len(trades.maturity),
-        matched_spread_bp=1e4 * np.asarray(found.matched.par_spread),
-        proxy_attach_pct=100 * np.asarray(found.tranche.attach),
-        proxy_detach_pct=100 * np.asarray(found.tranche.detach),
-        par_spread_bp=1e4 * np.asarray(found.value.par_spread),
-        pv=found.value.pv,
-        mapping_point=found.mapping_risk / 100,
+        matched_spread_bp=1e4 * np.ravel(found.matched.par_spread),
+        proxy_attach_pct=100 * np.ravel(found.tranche.attach),
+        proxy_detach_pct=100 * np.ravel(found.tranche.detach),
+        par_spread_bp=1e4 * np.ravel(found.value.par_spread),
+        pv=np.ravel(found.value.pv),
+        mapping_point=np.ravel(found.mapping_risk) / 100,
         **risks,
     )

@@ -1,0 +1,134 @@
+"""The options that say how files are read, and the command `check`."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import diffcdo as dc
+from diffcdo.checks import InputError
+from diffcdo.cli.output import Json, show
+from diffcdo.cli.parsing import fraction
+from diffcdo.io.inspection import Holds, inspected
+from diffcdo.io.options import Mark
+from diffcdo.io.pools import Cells
+from diffcdo.market.dates import DateOrder, to_date, to_maturity
+from diffcdo.market.rates import Instrument
+from diffcdo.report.results import ResultTable, printable
+
+_option = functools.partial(Option, rich_help_panel="Reading files")
+QuotedAs = Annotated[Cells | None, _option(help="What the pool's tenors hold, if it has coupons.")]
+_SHOWN = 8
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Reading:
+    column: Annotated[
+        list[str] | None,
+        _option(help="FIELD=HEADING or FIELD=NUMBER, like name=Issuer or 5Y=3. FIELD= is none."),
+    ] = None
+    unit: Annotated[
+        list[str] | None, _option(help="Like spread=bp, recovery=% or rate=fraction.")
+    ] = None
+    instrument: Annotated[Instrument | None, _option(help="Of a curve's par rates.")] = None
+    as_of: Annotated[
+        str | None, _option(help="The date whose rows to keep. By default the valuation date.")
+    ] = None
+    date_order: Annotated[DateOrder | None, _option(help="For dates like 01/02/2025.")] = None
+    decimal: Annotated[Mark | None, _option(help="The decimal mark, for numbers like 1,234.")] = (
+        None
+    )
+    encoding: Annotated[str | None, _option(help="A code page. By default cp1252.")] = None
+
+    def options(self, **more: Any) -> dc.ReadOptions:
+        return dc.ReadOptions(
+            columns=pairs("--column", self.column),
+            units=pairs("--unit", self.unit),
+            instrument=self.instrument,
+            as_of=None if self.as_of is None else to_date(self.as_of, "--as-of", self.date_order),
+            date_order=self.date_order,
+            decimal=self.decimal,
+            encoding=self.encoding,
+            **more,
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PoolReading(Reading):
+    sheet: Annotated[
+        str | None, _option(help="Of the first file. For any other, write book.xlsx#SHEET.")
+    ] = None
+    recovery: Annotated[str | None, _option(help="For names that have none, like 40%.")] = None
+    tenor: Annotated[str | None, _option(help="Of a pool's one column of spreads.")] = None
+    tier: Annotated[str | None, _option(help="The seniority whose rows to keep.")] = None
+    where: Annotated[
+        list[str] | None, _option(help="HEADING=VALUE: the rows of a pool to keep.")
+    ] = None
+    skip_unquoted: Annotated[
+        bool, _option("--skip-unquoted", help="Leave out names that have no quote.")
+    ] = False
+    quote_coupon: Annotated[
+        str | None, _option(help="The running spread of tranche upfronts, like 100bp.")
+    ] = None
+    quoted_as: QuotedAs = None
+
+    def pool_options(self) -> dc.ReadOptions:
+        """For the first file, which has the sheet."""
+        recovery, coupon, tenor = self.recovery, self.quote_coupon, self.tenor
+        return self.options(
+            sheet=self.sheet,
+            recovery=None if recovery is None else fraction("--recovery", recovery, plain_below=1),
+            tenor=None if tenor is None else to_maturity(tenor, "--tenor", self.date_order),
+            tier=self.tier,
+            where=pairs("--where", self.where),
+            skip_unquoted=self.skip_unquoted,
+            quote_coupon=None
+            if coupon is None
+            else fraction("--quote-coupon", coupon, plain_below=0.2),
+        )
+
+
+def pairs(option: str, given: list[str] | None) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in given or []:
+        key, sign, value = map(str.strip, text.partition("="))
+        if not (key and sign) or found.setdefault(key, value) != value:
+            raise InputError(
+                f"{option} is {text!r}, but must be like KEY=VALUE, with each key once"
+            )
+    return found
+
+
+def check(
+    file: Annotated[Path, Argument(metavar="FILE", help="A pool, quotes, a curve or a matrix.")],
+    reading: PoolReading,
+    holds: Annotated[Holds | None, Option(help="By default, what its headings suggest.")] = None,
+    date: Annotated[str | None, Option(help="The valuation date, which a curve needs.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Show how a file is read: its columns, their units, and its rows."""
+    today = None if date is None else to_date(date, "--date", reading.date_order)
+    found = inspected(file, holds, reading.pool_options(), today, reading.quoted_as)
+    rows, used = found["rows"], [column for column in found["columns"] if column["read_as"]]
+    if not as_json:
+        print(
+            printable(f"{file}: {found['holds']}, {len(rows):,} rows."),
+            *map(printable, found["notes"]),
+            "",
+            sep="\n",
+        )
+    keys = [key for key in dict.fromkeys(k for row in rows for k in row) if key != "correlations"]
+    shown = [
+        {k: x[:_SHOWN] if isinstance(x, list) else x for k, x in row.items()}
+        for row in rows[:_SHOWN]
+    ]
+    keys = [*keys, *["correlations"] * (found["holds"] == "matrix")]
+    tables = [
+        ResultTable("Columns that are used", used[: 3 * _SHOWN], ("heading", "read_as", "unit")),
+        ResultTable(
+            f"The first {len(shown)} rows, as read; --json has them all", shown, tuple(keys)
+        ),
+    ]
+    show(found, tables, as_json=as_json)

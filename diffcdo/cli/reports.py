@@ -1,0 +1,205 @@
+"""The options that say where results go, and what a report page holds."""
+
+import dataclasses
+import datetime as dt
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from typer import Option
+
+import diffcdo as dc
+from diffcdo import plot
+from diffcdo.checks import InputError
+from diffcdo.cli.groups import GIVEN
+from diffcdo.cli.output import Json, note, show, working
+from diffcdo.engines.base import Engine
+from diffcdo.io.files import write_atomically
+from diffcdo.market.dates import listed, longest
+from diffcdo.models.base import FactorModel, Model
+from diffcdo.models.copula import Copula
+from diffcdo.report.page import Page, Plot
+from diffcdo.report.records import Record
+from diffcdo.report.results import ResultTable
+
+Facts = Mapping[str, str]
+_CONVENTIONS = {
+    "market": "ISDA standard dates and ACT/360. Losses are paid at default, with accrued premium, "
+    "and recoveries retire tranches from above.",
+    "mid-period": "Exact quarters. Losses are paid in the middle of their period, with half its "
+    "premium.",
+    "period-end": "Exact quarters. Losses are paid at the end of their period, with no premium.",
+}
+_MOST_DELTA_PLOTS = 6
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Output:
+    as_json: Json = False
+    csv: Annotated[Path | None, Option(help="Also write the main table to this file.")] = None
+    report: Annotated[
+        Path | None, Option(help="Also write a web page of the inputs, results and plots.")
+    ] = None
+
+    def check(self, **others: Path | None) -> None:
+        """Before any long work. `others` are more files that will be written."""
+        given = (x for k, x in GIVEN.get({}).items() if k not in ("csv", "report", *others))
+        inputs = [str(x) for each in given for x in listed(each) if isinstance(x, Path)]
+        taken = {
+            Path(text).resolve() for path in inputs for text in (path, path.rpartition("#")[0])
+        }
+        for option, path in {**others, "csv": self.csv, "report": self.report}.items():
+            if path is None:
+                continue
+            if not path.resolve().parent.is_dir():
+                raise InputError(f"--{option} is {path}, but there is no folder {path.parent}")
+            if path.resolve() in taken:
+                raise InputError(
+                    f"--{option} is {path}, which is one of the input files, or another output"
+                )
+            taken.add(path.resolve())
+
+    def give(
+        self,
+        record: Record,
+        tables: Iterable[ResultTable],
+        main: list[Record],
+        title: str,
+        facts: Facts,
+        market: dc.Market,
+        plots: Iterable[Plot],
+    ) -> None:
+        """`main` are the rows for CSV. The rest is for a report, which alone draws the plots."""
+        tables = list(tables)
+        show(record, tables, as_json=self.as_json)
+        if self.csv is not None:
+            ResultTable("", main, ()).to_csv(self.csv)
+        if self.report is not None:
+            with working("Drawing the report"):
+                write_report(
+                    self.report, tables, title, {**given_options(), **facts}, market, plots
+                )
+
+
+def write_report(
+    path: Path,
+    tables: list[ResultTable],
+    title: str,
+    inputs: Facts,
+    market: dc.Market,
+    plots: Iterable[Plot],
+) -> None:
+    conventions = {
+        market.conventions: _CONVENTIONS[market.conventions],
+        "values": "Clean, for the protection buyer, at settlement. Errors are model less market.",
+        "made by": f"diffcdo {dc.__version__}, on {dt.date.today()}",
+    }
+    facts = {"Inputs": {**inputs, **_market_facts(market)}, "Conventions": conventions}
+    write_atomically(path, Page(title, facts, tables, plots).html())
+    note(f"wrote {path}")
+
+
+def given_options() -> Facts:
+    """Those of the command that is running."""
+    given = {
+        k: x for k, x in GIVEN.get({}).items() if k not in ("as_json", "csv", "report", "date")
+    }
+    flags = {k: k if k in ("pool", "quotes") else "--" + k.replace("_", "-") for k in given}
+    return {
+        flags[k]: "yes" if x is True else ", ".join(map(str, listed(x))) for k, x in given.items()
+    }
+
+
+def _market_facts(market: dc.Market) -> Facts:
+    recoveries = sorted(
+        {f"{100 * x:.4g}%" for x in np.quantile(market.recoveries, [0, 1])},
+        key=lambda x: float(x[:-1]),
+    )
+    risks = 100 * (1 - np.asarray(market.survival(5.0)))
+    usual, least, most = (f"{x:.2f}%" for x in (risks.mean(), risks.min(), risks.max()))
+    return {
+        "valuation date": str(market.date),
+        "names": f"{len(market.names):,}, with recoveries of {' to '.join(recoveries)}",
+        "default within 5 years": f"{usual} on average, from {least} to {most}",
+    }
+
+
+def described(thing: Any) -> str:
+    """A model or engine, with its parameters, or the shapes of those that are long."""
+    if isinstance(thing, tuple):
+        return "[" + ", ".join(map(described, thing[:12])) + ", …" * (len(thing) > 12) + "]"
+    if isinstance(thing, eqx.Module):
+        fields = {f.name: getattr(thing, f.name) for f in dataclasses.fields(thing) if f.repr}
+        shown = (
+            f"{k}={described(x)}"
+            for k, x in fields.items()
+            if x is not None and not isinstance(x, dc.Market | dc.Pool)
+        )
+        return f"{type(thing).__name__}({', '.join(shown)})"
+    if not isinstance(thing, jax.Array | np.ndarray):
+        return str(thing)
+    if jax.dtypes.issubdtype(thing.dtype, jax.dtypes.prng_key):
+        return str(jax.random.key_data(thing)[-1])
+    if thing.size > 12:
+        return f"{' by '.join(map(str, thing.shape))} values"
+    return (
+        f"{float(thing):.6g}"
+        if thing.ndim == 0
+        else described(tuple(np.asarray(thing)[k, ...] for k in range(len(thing))))
+    )
+
+
+def trade_plots(
+    trades: dc.Tranche | dc.NthToDefault,
+    market: dc.Market,
+    model: Model,
+    engine: Engine | None,
+    risk: dc.Greeks | None = None,
+) -> Iterator[Plot]:
+    if risk is not None:
+        count = min(len(trades.maturity), _MOST_DELTA_PLOTS)
+        yield from (partial(plot.deltas, risk, trade) for trade in range(count))
+    yield partial(plot.expected_loss, trades, market, model, engine=engine)
+    if trades.pool.parts:
+        yield partial(plot.overlap, trades.pool)
+    else:
+        recovery = getattr(model, "recovery", None)
+        yield partial(plot.spread_against_correlation, trades, market, recovery=recovery)
+    if isinstance(trades, dc.Tranche) and trades.fixed_recovery is None:
+        yield from _losses(trades.pool, trades.maturity, market, model, engine)
+    yield from model_plots(model)
+
+
+def fit_plots(fit: dc.Fit) -> Iterator[Plot]:
+    yield partial(plot.fit_errors, fit)
+    if len(fit.history):
+        yield partial(plot.history, fit)
+    yield from model_plots(fit.model)
+    yield partial(plot.expected_loss, fit.quotes.tranches, fit.market, fit.model, engine=fit.engine)
+    yield from _losses(fit.quotes.pool, fit.quotes.maturity, fit.market, fit.model, fit.engine)
+
+
+def model_plots(model: Model) -> Iterator[Plot]:
+    if isinstance(model, dc.MappedBaseCorrelation):
+        yield from (partial(plot.skew, index.surface) for index in model.indices)
+    elif isinstance(model, dc.MultiFactorDIC):
+        yield from (partial(plot.dic_factor, factor) for factor in model.factors)
+    elif isinstance(model, dc.BaseCorrelation):
+        yield partial(plot.skew, model)
+    elif isinstance(model, dc.DefaultIndicatorCopula):
+        yield partial(plot.dic_factor, model)
+    elif isinstance(model, Copula) and getattr(model, "_size", None) is None:  # any pair is alike
+        yield partial(plot.copula_samples, model.sample(jax.random.key(0), 1500, 2))
+
+
+def _losses(
+    pool: dc.Pool, maturities: Iterable[Any], market: dc.Market, model: Model, engine: Engine | None
+) -> Iterator[Plot]:
+    if isinstance(model, FactorModel):
+        horizon = longest(maturities, market.date, market.conventions)
+        found = dc.loss_distribution(pool, market, model, horizon, engine=engine)
+        yield partial(plot.loss_distribution, {f"to {horizon}": found})

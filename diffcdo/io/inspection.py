@@ -1,0 +1,152 @@
+"""How a file is read: what `diffcdo check` shows."""
+
+import datetime as dt
+from typing import Any, Literal
+
+import numpy as np
+
+from diffcdo.checks import InputError
+from diffcdo.io import quantities
+from diffcdo.io.curves import curve_in
+from diffcdo.io.headings import CURVE, MATRIX, POOL, QUOTES, Heading, strikes_in
+from diffcdo.io.matrices import matrix_in
+from diffcdo.io.options import ReadOptions
+from diffcdo.io.pool_rows import pool_rows
+from diffcdo.io.pools import Cells, pool_of, quotes_of
+from diffcdo.io.quotes import quotes_table, targets_in
+from diffcdo.io.sources import MOST_TITLES, Row, Source, read_grid
+from diffcdo.io.table import Table, read_table
+from diffcdo.market.dates import DAYS_A_YEAR, tenor_months
+from diffcdo.products.expected_losses import ExpectedLosses
+from diffcdo.products.pool import Pool
+
+Holds = Literal["pool", "quotes", "curve", "matrix"]
+Rows = list[dict[str, Any]]
+
+
+def inspected(
+    source: Source,
+    holds: Holds | None,
+    options: ReadOptions,
+    today: dt.date | None,
+    quoted_as: Cells | None,
+) -> dict[str, Any]:
+    """What it holds, how each column was taken, and its rows in market units."""
+    holds = holds or _kind(source, options)
+    if holds == "pool":
+        table, rows = _pool(source, options, today, quoted_as)
+    elif holds == "quotes":
+        rows = _quotes(table := quotes_table(source, options, today))
+    elif holds == "curve":
+        rows = _curve(table := read_table(source, CURVE, options), today)
+    else:
+        names, matrix = matrix_in(table := read_table(source, MATRIX, options))
+        table.notes.append(f"The least eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.4g}.")
+        rows = [
+            {"name": n, "correlations": row} for n, row in zip(names, matrix.tolist(), strict=True)
+        ]
+    fields = {column: field for field, column in table.fields.items()}
+    columns = [
+        {
+            "heading": heading.text,
+            "read_as": fields.get(k),
+            "unit": table.units.get(fields.get(k, "")),
+        }
+        for k, heading in enumerate(table.headings)
+        if heading.text or k in fields
+    ]
+    return {
+        "holds": holds,
+        "notes": list(dict.fromkeys(table.notes)),
+        "columns": columns,
+        "rows": rows,
+    }
+
+
+def _kind(source: Source, options: ReadOptions) -> Holds:
+    def kinds(row: Row) -> list[Holds]:
+        found: list[Holds] = []
+        for heading in (Heading.of(cell) for cell in row.cells[:2000] if isinstance(cell, str)):
+            pool, quotes, curve = (heading.field(each) or "" for each in (POOL, QUOTES, CURVE))
+            if quotes in ("attach", "tranche") or strikes_in(quotes):
+                found.append("quotes")
+            elif curve in ("discount_factor", "zero_rate", "par_rate") or heading.key == "rate":
+                found.append("curve")
+            elif pool in ("recovery", "notional", "hazard", "spread") or tenor_months(pool):
+                found.append("pool")
+        return found
+
+    grid = read_grid(source, options, lambda row: len(kinds(row)))
+    found = max(map(kinds, grid.rows[:MOST_TITLES]), key=len, default=[])
+    for kind, vocabulary in (("quotes", QUOTES), ("curve", CURVE), ("pool", POOL)):
+        if kind in found or {*options.columns} - {"date", "name"} & {*vocabulary}:
+            return kind  # type: ignore[return-value]
+    texts = [[str(cell).casefold() for cell in row.cells] for row in grid.rows[:MOST_TITLES]]
+    if any(
+        last[0] in first[1:] or "correlation" in first
+        for first in texts[:-1]
+        for last in texts[-1:]
+    ):
+        return "matrix"
+    raise InputError(f"{grid.label}: its headings do not show what it holds: give --holds")
+
+
+def _pool(
+    source: Source, options: ReadOptions, today: dt.date | None, quoted_as: Cells | None
+) -> tuple[Table, Rows]:
+    found = pool_rows(source, options, today)
+    notionals, alive = pool_of(found).notionals.tolist(), found.alive()
+    rows = {
+        name: {"name": name, "notional": x} for name, x in zip(found.names, notionals, strict=True)
+    }
+    columns = {}
+    if "hazard" in found.table.fields:
+        columns["hazard_pct"] = 100 * alive.by_name("hazard", quantities.HAZARD)
+    else:
+        quotes = quotes_of(alive, today or dt.date(1970, 1, 1), quoted_as)
+        scale, unit = (100, "upfront_pct") if quotes.spreads is None else (1e4, "bp")
+        levels = np.asarray(quotes.upfronts if quotes.spreads is None else quotes.spreads)
+        columns |= {f"{t}_{unit}": scale * x for t, x in zip(quotes.tenors, levels.T, strict=True)}
+    columns = {"recovery_pct": 100 * alive.recoveries(), **columns}
+    for name, row in zip(alive.names, _rows(columns), strict=True):
+        rows[name] |= row
+    for name, recovery in found.defaults().items():
+        rows[name]["realised_recovery_pct"] = round(100 * recovery, 10)
+    return found.table, list(rows.values())
+
+
+def _quotes(table: Table) -> Rows:
+    quotes = targets_in(table, Pool(["any"]))
+    columns = {
+        "attach_pct": 100 * np.array(quotes.attach),
+        "detach_pct": 100 * np.array(quotes.detach),
+    }
+    if isinstance(quotes, ExpectedLosses):
+        columns["expected_loss_pct"] = 100 * np.asarray(quotes.losses)
+    else:
+        columns["upfront_pct"] = 100 * np.asarray(quotes.upfront)
+        columns["running_bp"] = 1e4 * np.asarray(quotes.running)
+        columns |= (
+            {} if quotes.bid_ask is None else {"bid_ask_bp": 1e4 * np.asarray(quotes.bid_ask)}
+        )
+    return [
+        {"maturity": str(m)} | row for m, row in zip(quotes.maturity, _rows(columns), strict=True)
+    ]
+
+
+def _curve(table: Table, today: dt.date | None) -> Rows:
+    if today is None:
+        raise table.error("is a discount curve, which needs the valuation --date")
+    curve = curve_in(table, today)
+    times, rates = np.array(curve.times), np.asarray(curve.rates)
+    ends = [str(today + dt.timedelta(round(time * DAYS_A_YEAR))) for time in times]
+    columns = {"zero_rate_pct": 100 * rates, "discount_factor": np.exp(-rates * times)}
+    return [{"maturity": end} | row for end, row in zip(ends, _rows(columns), strict=True)]
+
+
+def _rows(columns: dict[str, np.ndarray]) -> Rows:
+    """Numbers as they were typed, and None for a gap."""
+    rows = np.round(np.stack(list(columns.values()), 1), 10).tolist()
+    return [
+        {k: None if np.isnan(x) else x for k, x in zip(columns, row, strict=True)} for row in rows
+    ]

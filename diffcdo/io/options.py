@@ -1,0 +1,106 @@
+"""What a user can say about a file that it does not say itself."""
+
+import codecs
+import dataclasses
+import datetime as dt
+from collections.abc import Mapping
+from typing import Literal
+
+from diffcdo.checks import InputError, choice, flag, listing, numbers, require_type
+from diffcdo.io.headings import ALL_FIELDS, UNIT_WORDS
+from diffcdo.market.dates import DateLike, DateOrder, tenor_months, to_date, to_maturity
+from diffcdo.market.quotes import RULES
+from diffcdo.market.rates import Instrument
+
+Mark = Literal["point", "comma"]
+QUANTITIES = (
+    *("spread", "recovery", "hazard", "coupon", "strike", "upfront", "running", "bid_ask"),
+    *("expected_loss", "rate", "correlation"),
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a file, a workbook or a data frame. Every reader takes these as `options`.
+
+    An error that one of them would settle names it as the command line does: `--unit recovery=%`
+    is `units={"recovery": "%"}`, and `--as-of` is `as_of`.
+
+    Attributes:
+        columns: for a field like "name" or "5Y", its column's heading or number. None is no column.
+        units: "bp", "%" or "fraction", for a quantity like "spread" that the file gives none.
+        sheet: of a workbook that has several. A path like "book.xlsx#Quotes" does the same.
+        recovery: for names that have none, as a fraction.
+        tenor: of a pool's one column of spreads.
+        quote_coupon: the running spread that goes with tranche upfronts, as a fraction.
+        instrument: of a curve's par rates: "deposit", "swap" or "ois".
+        as_of: the date whose rows to keep. By default, the valuation date, if there are several.
+        tier: the seniority whose rows to keep.
+        where: for any heading of a pool, the value whose rows to keep.
+        skip_unquoted: whether to leave out names that have no quote at all.
+        date_order: "day-first" or "month-first", for dates like 01/02/2025.
+        decimal: "point" or "comma", for numbers like 1,234.
+        encoding: of text that is neither UTF-8 nor UTF-16. By default cp1252, with a warning.
+    """
+
+    columns: Mapping[str, str | int | None] = dataclasses.field(default_factory=dict)
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    sheet: str | None = None
+    recovery: float | None = None
+    tenor: DateLike | None = None
+    quote_coupon: float | None = None
+    instrument: Instrument | None = None
+    as_of: DateLike | None = None
+    tier: str | None = None
+    where: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    skip_unquoted: bool = False
+    date_order: DateOrder | None = None
+    decimal: Mark | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        for field in ("columns", "units", "where"):
+            require_type(field, getattr(self, field), Mapping, "a dict")
+        if wrong := [k for k in self.columns if k not in ALL_FIELDS and not tenor_months(str(k))]:
+            raise InputError(
+                f"there is no field {listing(wrong)}: name a tenor, or one of "
+                + ", ".join(ALL_FIELDS)
+            )
+        for quantity, unit in self.units.items():
+            if quantity not in QUANTITIES or str(unit).lower() not in UNIT_WORDS:
+                raise InputError(
+                    f"{quantity}={unit} is no unit: give bp, % or fraction, for one of "
+                    + ", ".join(QUANTITIES)
+                )
+        if UNIT_WORDS.get(str(self.units.get("recovery")).lower()) == "bp":
+            raise InputError("a recovery is never in bp: a column that is must be a coupon")
+        for field, kind in (
+            ("instrument", Instrument),
+            ("date_order", DateOrder),
+            ("decimal", Mark),
+        ):
+            if getattr(self, field) is not None:
+                choice(field, getattr(self, field), kind)
+        for field, rule in (("recovery", "recovery"), ("quote_coupon", "coupon")):
+            if getattr(self, field) is not None:
+                numbers(field, getattr(self, field), *RULES[rule], shape=())
+        flag("skip_unquoted", self.skip_unquoted)
+        if self.tenor is not None:
+            to_maturity(self.tenor, "tenor", self.date_order)
+        if self.as_of is not None:
+            to_date(self.as_of, "as_of", self.date_order)
+        try:
+            b"text".decode(codecs.lookup(self.encoding or "utf-8").name, "ignore")
+        except LookupError:
+            raise InputError(
+                f"encoding is {self.encoding!r}, but must be one like cp1250"
+            ) from None
+
+
+def valuation_date(date: DateLike, options: ReadOptions | None) -> dt.date:
+    return to_date(date, "date", checked_options(options).date_order)
+
+
+def checked_options(options: ReadOptions | None) -> ReadOptions:
+    require_type("options", options, ReadOptions | None, "ReadOptions")
+    return options or ReadOptions()

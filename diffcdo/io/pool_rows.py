@@ -1,0 +1,206 @@
+"""The rows of a pool's table, by name, whether it has one for each name or for each quote."""
+
+import dataclasses
+import datetime as dt
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from diffcdo.checks import listing
+from diffcdo.io import quantities
+from diffcdo.io.cells import is_missing, readings
+from diffcdo.io.headings import POOL
+from diffcdo.io.options import ReadOptions
+from diffcdo.io.quantities import Quantity
+from diffcdo.io.sources import Row, Source
+from diffcdo.io.table import Table, read_table
+from diffcdo.market.dates import Maturity, tenor_months, to_maturity
+
+MOST_NAMES = 100_000
+
+
+class PoolRows(NamedTuple):
+    table: Table
+    names: list[str]
+    owners: np.ndarray  # each row's name
+
+    @classmethod
+    def of(cls, table: Table) -> "PoolRows":
+        places: dict[str, int] = {}
+        owners = [places.setdefault(table.text(row, "name"), len(places)) for row in table.rows]
+        return cls(table, list(places), np.array(owners, int))
+
+    def by_name(
+        self, field: str, quantity: Quantity, usual: float | None = None, advice: str = ""
+    ) -> np.ndarray:
+        """A name that has several rows needs a value in one, and no other value in the rest."""
+        values, result = (
+            quantities.fractions(self.table, [field], quantity)[:, 0],
+            np.full(len(self.names), np.nan),
+        )
+        result[self.owners[~np.isnan(values)]] = values[~np.isnan(values)]
+        for k in np.flatnonzero(~np.isnan(values) & (values != result[self.owners]))[:1]:
+            raise self.table.cell_error(
+                self.table.rows[k], field, "but differs in a later row of that name"
+            )
+        result[self.owners] = quantities.filled(
+            self.table, field, result[self.owners], usual, advice
+        )
+        return result
+
+    def recoveries(self) -> np.ndarray:
+        usual = self.table.options.recovery
+        if usual is None and "recovery" not in self.table.fields:
+            raise self.table.error(
+                "has no column of recovery: give one for all, like --recovery 40%, or name it with "
+                "--column recovery=HEADING"
+            )
+        return self.by_name("recovery", quantities.RECOVERY, usual, ", unless --recovery is given")
+
+    def defaults(self) -> dict[str, float]:
+        found = self.by_name("realised_recovery", quantities.RECOVERED, -1)
+        return {name: x for name, x in zip(self.names, found.tolist(), strict=True) if x >= 0}
+
+    def alive(self) -> "PoolRows":
+        table, dead = self.table, self.defaults()
+        rows = [row for row in table.rows if table.text(row, "name") not in dead]
+        if not rows:
+            raise table.error("every name has a realised_recovery, so has defaulted")
+        return PoolRows.of(dataclasses.replace(table, rows=rows))
+
+    def factors(self) -> dict[str, str]:
+        """The index that the `factor` column gives each name, where it gives one."""
+        pairs = (
+            (self.table.text(row, "name"), self.table.text(row, "factor"))
+            for row in self.table.rows
+        )
+        return {name: factor for name, factor in pairs if factor}
+
+    def quote_fields(self) -> list[str]:
+        return [field for field in self.table.fields if field == "spread" or tenor_months(field)]
+
+    def levels(self, quantity: Quantity) -> tuple[list[Maturity], np.ndarray]:
+        """The tenors, shortest first, and the quotes by name and tenor."""
+        table, fields = self.table, sorted(self.quote_fields(), key=lambda f: tenor_months(f) or 0)
+        if not fields:
+            raise table.error(
+                f"has no column of spreads among {table.all_headings()}: "
+                "name one with its tenor, as in --column 5Y=HEADING"
+            )
+        values = quantities.fractions(table, fields, quantity)
+        if fields != ["spread"]:
+            return list(fields), values
+        if "tenor" not in table.fields:
+            if table.options.tenor is None:
+                raise table.error(
+                    f"{table.heading('spread')} has no tenor: give one, like --tenor 5Y"
+                )
+            return [to_maturity(table.options.tenor, "tenor", table.options.date_order)], values
+        ends = table.parsed("tenor", to_maturity)
+        if len(set(map(type, ends))) > 1:
+            raise table.error(
+                f"{table.heading('tenor')} has both tenors and dates: keep to one kind"
+            )
+        tenors = sorted(
+            set(ends),
+            key=lambda e: e.toordinal() if isinstance(e, dt.date) else tenor_months(e) or 0,
+        )
+        levels = np.full((len(self.names), len(tenors)), np.nan)
+        levels[self.owners, list(map(tenors.index, ends))] = values[:, 0]
+        return tenors, levels
+
+
+def pool_rows(source: Source, options: ReadOptions | None, today: dt.date | None) -> PoolRows:
+    """Those that the options keep."""
+    table = read_table(source, POOL, options)
+    table.require("name")
+    if "spread" not in table.fields:
+        table.fields.pop("tenor", None)
+    table.keep_date(today)
+    if (tier := table.options.tier) is not None:
+        table.require("tier")
+        table.keep_equal(table.fields["tier"], tier)
+    for heading, value in table.options.where.items():
+        table.keep_equal(table.column(heading), value)
+    rows = PoolRows.of(table)
+    if len(rows.names) > MOST_NAMES:
+        raise table.error(f"has {len(rows.names):,} names, and the limit is {MOST_NAMES:,}")
+    if rows.quote_fields() and "hazard" in table.fields:
+        raise table.error(
+            "has both spreads and a hazard column: pass over one, as with --column hazard="
+        )
+    _check_names(table)
+    table.pass_over_the_rest(POOL)
+    return _quoted(rows) if table.options.skip_unquoted else rows
+
+
+def _quoted(rows: PoolRows) -> PoolRows:
+    table, fields = rows.table, [*rows.quote_fields(), "hazard", "realised_recovery"]
+    filled = (row for row in table.rows if not all(is_missing(table.cell(row, f)) for f in fields))
+    quoted = {table.text(row, "name") for row in filled}
+    if not quoted:
+        raise table.error("no name has a quote")
+    if skipped := [name for name in rows.names if name not in quoted]:
+        table.warn(f"left out {len(skipped)} names that have no quote: {listing(skipped, 4)}")
+    table.keep([table.text(row, "name") in quoted for row in table.rows], "are of quoted names")
+    return PoolRows.of(table)
+
+
+def _check_names(table: Table) -> None:
+    ends = (
+        table.parsed("tenor", to_maturity) if "tenor" in table.fields else [None] * len(table.rows)
+    )
+    seen: dict[tuple, Row] = {}
+    for row, end in zip(table.rows, ends, strict=True):
+        name = table.text(row, "name")
+        if not name or name.startswith("#N/A"):
+            raise table.cell_error(row, "name", "but must be a name")
+        if (first := seen.setdefault((name, end), row)) is not row:
+            raise table.row_error(
+                row, f"duplicate name, also in row {first.line}{_filter(table, first, row)}"
+            )
+    last = table.rows[-1]
+    if _is_a_total(table):
+        raise table.row_error(last, "adds up the rows above, so is no credit: remove it")
+    if (
+        len(table.fields) > 1
+        and len(table.rows) > 1
+        and _is_alone(last)
+        and not _is_alone(table.rows[-2])
+    ):
+        raise table.row_error(
+            last, "has nothing but a name, so may be a note: remove it, or fill it in"
+        )
+
+
+def _is_alone(row: Row) -> bool:
+    return sum(cell != "" for cell in row.cells) == 1
+
+
+def _filter(table: Table, first: Row, second: Row) -> str:
+    """The option that would keep one of two rows."""
+    pairs = enumerate(zip(first.cells, second.cells, strict=False))
+    differing = [k for k, (one, other) in pairs if one != other and one != "" and not readings(one)]
+    if (tier := table.fields.get("tier")) in differing:
+        return f": choose a tier, as with --tier {first.cells[tier]}"
+    if differing and differing[0] < len(table.headings):
+        choice = f"{table.headings[differing[0]].text}={first.cells[differing[0]]}"
+        return f": choose between them, as with --where {choice!r}"
+    return ""
+
+
+def _is_a_total(table: Table) -> bool:
+    """Whether the last row is one. Its name alone cannot tell, since Total is a real credit."""
+
+    def adds_up(field: str, mark: str) -> bool:
+        found = (readings(table.cell(row, field)).get(mark) for row in table.rows)  # type: ignore[call-overload]
+        *above, last = (float(number.value) if number else 0 for number in found)
+        return last != 0 and math.isclose(last, sum(above), rel_tol=1e-4)
+
+    named = re.fullmatch(
+        r"(grand )?totals?:?|sum", table.text(table.rows[-1], "name"), re.IGNORECASE
+    )
+    sums = (adds_up(field, mark) for field in table.fields for mark in ("point", "comma"))
+    return bool(named) and len(table.rows) > 2 and any(sums)

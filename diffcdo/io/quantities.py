@@ -1,0 +1,206 @@
+"""Columns of numbers, as fractions. A unit comes from the cell, the heading or an option. With none
+of those, it is taken as read only where the numbers could have no other."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from diffcdo.io.cells import Number, as_fraction, is_missing, readings
+from diffcdo.io.headings import UNIT_WORDS, Heading, Unit, strikes_in
+from diffcdo.io.options import QUANTITIES, Mark
+from diffcdo.io.sources import Row
+from diffcdo.io.table import Table
+from diffcdo.market.hazards import MOST_HAZARD
+from diffcdo.market.quotes import MOST_SPREAD
+
+_WORDS = {"name", "factor", "date", "tier", "tenor", "term", "maturity", "tranche", "instrument"}
+
+
+class Quantity(NamedTuple):
+    name: str  # as `units` knows it
+    valid: Callable[[float], bool]  # of a fraction
+    rule: str
+    evident: Callable[[np.ndarray], Unit | None] = lambda sizes: None  # from those that are not 0
+    least: float = 0.0  # if the greatest is below this, a heading's unit is surely a mistake
+
+
+def _basis_points(sizes: np.ndarray) -> Unit | None:
+    """As percents, they would be those of a pool that is all but in default."""
+    return "bp" if np.median(sizes) >= (5 if sizes.max() > 100 else 15) else None
+
+
+def _fractions(sizes: np.ndarray) -> Unit | None:
+    return "fraction" if np.median(sizes) < 1 else None
+
+
+SPREAD = Quantity(
+    "spread", lambda s: 0 <= s < MOST_SPREAD, "from 0 to below 200,000 bp", _basis_points, 1e-4
+)
+RUNNING = Quantity(
+    "running", lambda s: 0 <= s < 5, "from 0 to below 50,000 bp", _basis_points, 1e-4
+)
+COUPON = Quantity(
+    "coupon",
+    lambda c: c == 0 or 1e-4 <= c < 1,
+    "0, or from 1 to below 10,000 bp",
+    lambda sizes: "bp" if sizes.min() >= 25 else None,
+)
+BID_ASK = Quantity("bid_ask", lambda w: 0 < w < 1, "between 0 and 10,000 bp")
+UPFRONT = Quantity("upfront", lambda u: abs(u) < 2, "between -200% and 200%")
+NAME_UPFRONT = Quantity(
+    "upfront", lambda u: -1 <= u < 1, "from -100% to below 100%", lambda sizes: "%"
+)
+PRICE = Quantity(
+    "upfront", lambda x: 0.01 <= x < 2, "a price from 1% to below 200%", lambda sizes: "%"
+)
+RECOVERY = Quantity(
+    "recovery", lambda r: 0 <= r < 1, "a fraction below 1, or a percent with its sign", _fractions
+)
+RECOVERED = Quantity(
+    "recovery",
+    lambda r: 0 <= r <= 1,
+    "a fraction up to 1, or a percent with its sign",
+    lambda sizes: "fraction" if sizes.max() <= 1 else None,
+)
+HAZARD = Quantity(
+    "hazard", lambda h: 0 <= h <= MOST_HAZARD, f"from 0 to {MOST_HAZARD:g} a year", _fractions
+)
+NOTIONAL = Quantity("notional", lambda n: 0 <= n < math.inf, "at least 0", lambda sizes: "fraction")
+STRIKE = Quantity(
+    "strike",
+    lambda k: 0 <= k <= 1,
+    "from 0 to 100%",
+    lambda sizes: "%" if sizes.max() > 1 else None,
+    0.0101,
+)
+LOSS = Quantity("expected_loss", lambda x: 0 <= x <= 1, "from 0 to 100% of the tranche")
+RATE = Quantity("rate", lambda r: abs(r) < 1, "between -100% and 100%")
+FACTOR = Quantity("factor", lambda f: 0 < f < 2, "above 0 and below 2", lambda sizes: "fraction")
+CORRELATION = Quantity(
+    "correlation",
+    lambda c: abs(c) <= 1 + 1e-6,
+    "from -1 to 1",
+    lambda sizes: "fraction" if np.median(sizes) <= 1 + 1e-6 else None,
+)
+
+
+def fractions(table: Table, fields: Sequence[str], quantity: Quantity) -> np.ndarray:
+    """By row and field, with NaN where a cell is missing, or there is no such column."""
+    present = [field for field in fields if field in table.fields]
+    cells = {
+        (k, field): _number(table, row, field)
+        for k, row in enumerate(table.rows)
+        for field in present
+        if not is_missing(table.cell(row, field))
+    }
+    stated = {field: _stated(table, field, quantity) for field in present}
+    bare = [place for place, x in cells.items() if x.value and not (x.unit or stated[place[1]])]
+    evident = _evident(table, cells, bare, quantity) if bare else None
+    result = np.full((len(table.rows), len(fields)), np.nan)
+    columns = {field: k for k, field in enumerate(fields)}
+    for (k, field), (value, own) in cells.items():
+        unit = own or stated[field] or evident or "fraction"
+        result[k, columns[field]] = fraction = as_fraction(value, unit)
+        if not quantity.valid(fraction):
+            read = f"read in {unit}, " if value and unit != "fraction" and not own else ""
+            raise table.cell_error(table.rows[k], field, f"{read}but must be {quantity.rule}")
+        if value:
+            source = "option" if quantity.name in table.options.units else "heading"
+            source = "cells" if own else source if stated[field] else "sizes"
+            table.units[field] = f"{unit}, from the {source}"
+    if 0 < np.nan_to_num(result).max(initial=0) < quantity.least and not any(
+        x.unit for x in cells.values()
+    ):
+        raise table.error(
+            f"the greatest in {table.heading(present[-1])} is {100 * np.nanmax(result):g}%, "
+            "which is too small to be meant: correct the unit, or write it in each cell"
+        )
+    return result
+
+
+def required(
+    table: Table, field: str, quantity: Quantity, usual: float | None = None, advice: str = ""
+) -> np.ndarray:
+    """One column, in which a missing cell is the `usual` value, or else an error."""
+    return filled(table, field, fractions(table, [field], quantity)[:, 0], usual, advice)
+
+
+def filled(
+    table: Table, field: str, values: np.ndarray, usual: float | None = None, advice: str = ""
+) -> np.ndarray:
+    gaps = np.isnan(values)
+    if gaps.any() and usual is None:
+        raise table.cell_error(table.rows[gaps.argmax()], field, f"but must be a number{advice}")
+    return np.where(gaps, usual or 0, values)
+
+
+def _stated(table: Table, field: str, quantity: Quantity) -> Unit | None:
+    heading = table.headings[table.fields[field]]
+    tranche = strikes_in(heading.text) if field.endswith((" running", " upfront")) else None
+    own = Heading.of(tranche[2]).unit if tranche else heading.unit  # not the strikes' own sign
+    given = UNIT_WORDS.get(str(table.options.units.get(quantity.name)).lower())
+    if own and given and own != given:
+        raise table.error(
+            f"{table.heading(field)} is in {own}, but --unit says {quantity.name}={given}"
+        )
+    return own or given
+
+
+def _evident(table: Table, cells: dict, bare: list[tuple[int, str]], quantity: Quantity) -> Unit:
+    row, field = table.rows[bare[0][0]], bare[0][1]
+    sizes = np.array([abs(float(cells[place].value)) for place in bare])
+    unit = quantity.evident(sizes)
+    others = {number.unit for number in cells.values()} - {None, unit}
+    if unit and not others:
+        return unit
+    if quantity.name not in QUANTITIES:
+        raise table.cell_error(row, field, "with no unit, though other cells have one")
+    possible = [
+        u
+        for u in get_args(Unit)
+        if all(quantity.valid(as_fraction(cells[p].value, u)) for p in bare)
+    ]
+    if quantity.name == "recovery" and "%" not in possible:
+        raise table.cell_error(
+            row,
+            field,
+            "and that column cannot hold recoveries: pass over it with --column recovery= and "
+            "give --recovery, or name the right one",
+        )
+    if quantity.name == "recovery":
+        possible.remove("bp")
+    options = " or ".join(f"--unit {quantity.name}={unit}" for unit in possible or ["UNIT"])
+    why = "though other cells have one" if others else "and none can be taken for granted"
+    raise table.cell_error(row, field, f"with no unit, {why}: give {options}")
+
+
+def _number(table: Table, row: Row, field: str) -> Number:
+    found = readings(table.cell(row, field))
+    if not found:
+        raise table.cell_error(row, field, "but must be a number")
+    mark = table.options.decimal
+    if mark is None and len(set(found.values())) == 1 and len(found) == 2:
+        return found["point"]
+    mark = mark or _decimal_mark(table)
+    if mark is None:
+        raise table.cell_error(
+            row, field, "which can be read two ways: give --decimal point or comma"
+        )
+    if mark not in found:
+        raise table.cell_error(row, field, f"but the file's decimal mark is a {mark}")
+    return found[mark]
+
+
+def _decimal_mark(table: Table) -> Mark | None:
+    """That of the first number in the file that can be read only one way."""
+    if not table.marks:
+        columns = [k for field, k in table.fields.items() if field not in _WORDS]
+        cells = [row.cells[k] for row in table.body for k in columns]
+        found = next((ways for ways in map(readings, cells) if len(ways) == 1), {})
+        plain = table.grid.commas and not any("," in str(cell) for cell in cells)
+        table.marks = [*found, "point" if plain else None]
+        if table.marks[0] == "comma":
+            table.notes.append("The decimal mark is a comma.")
+    return table.marks[0]

@@ -1,0 +1,91 @@
+"""One sheet of an xlsx workbook, as rows of cells."""
+
+import datetime as dt
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
+
+from diffcdo.checks import InputError, listing
+from diffcdo.io.cells import Cell, Number, tidy
+from diffcdo.io.files import MOST_BYTES
+
+MOST_CELLS = 10**7
+
+
+def sheet_rows(data: bytes, sheet: str | None) -> tuple[str, Iterator[tuple[int, list[Cell]]]]:
+    """The sheet's name, and its rows by number."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
+            sheet, rows = _read(data, sheet)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl has no one type for a damaged file
+        raise InputError(f"is not an xlsx workbook that can be read: {error!r}") from None
+    width = max(map(len, rows), default=0)
+    _require_few(width * len(rows))
+    return sheet, enumerate((row + [""] * (width - len(row)) for row in rows), start=1)
+
+
+def _read(data: bytes, sheet: str | None) -> tuple[str, list[list[Cell]]]:
+    import openpyxl  # slow to import, and seldom needed
+
+    if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_BYTES:
+        raise InputError(f"unpacks to more than the limit, which is {MOST_BYTES // 10**6} MB")
+    values, formulas = (
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=stored)
+        for stored in (True, False)
+    )
+    for page in (*values.worksheets, *formulas.worksheets):
+        page.reset_dimensions()  # which a workbook may state wrongly
+    sheet, rows, count = _chosen(values.worksheets, sheet), list[list[Cell]](), 0
+    for pairs in zip(values[sheet].iter_rows(), formulas[sheet].iter_rows(), strict=True):
+        _require_few(count := count + 1 + len(pairs[0]))
+        rows.append(list(map(_cell, *pairs)))
+    while rows and not any(cell != "" for cell in rows[-1]):
+        rows.pop()
+    return sheet, rows
+
+
+def _require_few(cells: int) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"has more cells than the limit, which is {MOST_CELLS:,}")
+
+
+def _chosen(pages: list[Any], wanted: str | None) -> str:
+    if wanted is not None:
+        found = [page.title for page in pages if page.title.casefold() == str(wanted).casefold()]
+    else:
+        found = [
+            page.title
+            for page in pages
+            if page.sheet_state == "visible"
+            and any(x is not None for row in page.iter_rows(values_only=True) for x in row)
+        ]
+    if len(found) == 1:
+        return str(found[0])
+    problem = f"has no sheet {wanted!r}" if wanted else f"has {len(found)} sheets in use"
+    raise InputError(
+        f"{problem}: choose from {listing([page.title for page in pages])}, with --sheet or as "
+        "in book.xlsx#NAME"
+    )
+
+
+def _cell(cell: Any, source: Any) -> Cell:
+    """A number has the unit that its format shows."""
+    value = cell.value
+    if value is None:  # a formula that was never worked out must not pass for a gap
+        return str(source.value) if source.data_type == "f" and cell.data_type == "n" else ""
+    if isinstance(value, dt.date):
+        return dt.date(value.year, value.month, value.day)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return tidy(str(value))
+    number, form = Decimal(repr(value)), cell.number_format or ""
+    if "%" in re.sub(r'"[^"]*"|[\\_*].', "", form):
+        return Number(number.scaleb(2), "%")
+    shown = re.sub(r'["\\]|[_*].', "", form).lower()
+    return Number(number, "%" if "%" in shown else "bp" if "bp" in shown else None)

@@ -1,0 +1,18 @@
+"""Plots in market units. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from diffcdo.plot.fits import fit_errors, history, skew
+from diffcdo.plot.models import copula_samples, dic_factor, loss_distribution
+from diffcdo.plot.trades import deltas, expected_loss, overlap, spread_against_correlation
+
+__all__ = [
+    "copula_samples",
+    "deltas",
+    "dic_factor",
+    "expected_loss",
+    "fit_errors",
+    "history",
+    "loss_distribution",
+    "overlap",
+    "skew",
+    "spread_against_correlation",
+]

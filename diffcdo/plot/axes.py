@@ -1,0 +1,71 @@
+"""What the plots share."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from diffcdo.checks import InputError, require_type
+from diffcdo.report.records import identity
+from diffcdo.report.results import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any  # Matplotlib is slow to import
+
+
+def labelled(ax: "Axes | None", title: str, x: str, y: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").add_subplot()
+    ax.set_title(printable(title), parse_math=False)
+    ax.set(xlabel=x, ylabel=y, axisbelow=True)
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def with_legend(ax: Axes, entries: list[tuple[Any, str]]) -> Axes:
+    """Labels stay text, even with a dollar sign in them or an underscore in front."""
+    legend = ax.legend(
+        [artist for artist, _ in entries], ["label"] * len(entries), fontsize="small"
+    )
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=printable(label), parse_math=False)
+    return ax
+
+
+def log_scale(ax: Axes) -> None:
+    """Up the side, with plain numbers."""
+    from matplotlib import ticker
+
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    steps = (1,) if high > 1000 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=tuple(steps)))
+    ax.yaxis.set_major_formatter(lambda y, _: f"{y:,g}")
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def by_label(argument: str, given: Any, kind: type, example: str) -> dict[str, Any]:
+    """One thing, or a dict of several to compare."""
+    things = dict(given) if isinstance(given, Mapping) else {"": given}
+    if not things:
+        raise InputError(f"{argument} is empty, so there is nothing to plot")
+    for thing in things.values():
+        require_type(argument, thing, kind, f"{example}, or a dict of them")
+    return {str(label): thing for label, thing in things.items()}
+
+
+def trade_labels(trades: Any, *, maturities: bool = False) -> list[str]:
+    """With their maturities, if those differ."""
+    columns = {key: np.ravel(x).tolist() for key, x in identity(trades).items()}
+    if "attach_pct" in columns:
+        pairs = zip(columns["attach_pct"], columns["detach_pct"], strict=True)
+        labels = [f"{attach:g}-{detach:g}%" for attach, detach in pairs]
+    else:
+        labels = columns.get("reference") or [f"default {n}" for n in columns["n"]]
+    if len(set(trades.maturity)) == 1 and not maturities:
+        return labels
+    return [f"{end} {label}" for end, label in zip(columns["maturity"], labels, strict=True)]

@@ -1,0 +1,116 @@
+"""Plots of trades: their losses, spreads, risk and structure."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from diffcdo.checks import InputError, Numbers, numbers, require_type, whole_number
+from diffcdo.engines.base import Engine
+from diffcdo.greeks.measures import Greeks
+from diffcdo.market.market import Market
+from diffcdo.models.base import Model, Recovery
+from diffcdo.models.gaussian import GaussianCopula
+from diffcdo.plot.axes import Axes, labelled, log_scale, trade_labels, with_legend
+from diffcdo.pricing.estimates import expected_attrition
+from diffcdo.pricing.prices import price
+from diffcdo.problem import prepare
+from diffcdo.products.basket import NthToDefault
+from diffcdo.products.pool import Pool
+from diffcdo.products.tranche import Tranche
+from diffcdo.report.results import printable
+
+_CORRELATIONS = (0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+_losses = jax.jit(lambda problem: expected_attrition(problem.flattened())[0])
+
+
+def expected_loss(
+    trades: Tranche | NthToDefault,
+    market: Market,
+    model: Model,
+    *,
+    engine: Engine | None = None,
+    ax: "Axes | None" = None,
+) -> Axes:
+    """Each trade's expected loss at the end of each of its premium periods."""
+    require_type("trades", trades, Tranche | NthToDefault, "a Tranche or NthToDefault")
+    problem = prepare(trades, market, model, engine)
+    plan, losses = problem.plan, 100 * np.asarray(_losses(problem))
+    ax = labelled(
+        ax, "Expected loss over time", f"years from {market.date}", "expected loss, % of the trade"
+    )
+    lines = [
+        ax.plot(np.r_[0, plan.times[slots]], np.r_[0, row[slots]])[0]
+        for row, slots in zip(losses, plan.slots[plan.contracts], strict=True)
+    ]
+    return with_legend(ax, list(zip(lines, trade_labels(trades), strict=True)))
+
+
+def spread_against_correlation(
+    trades: Tranche | NthToDefault,
+    market: Market,
+    correlations: Numbers = _CORRELATIONS,
+    *,
+    recovery: Recovery | None = None,
+    ax: "Axes | None" = None,
+) -> Axes:
+    """Par spreads under the one-factor Gaussian copula. Those below 0.1 bp are out of sight."""
+    require_type("trades", trades, Tranche | NthToDefault, "a Tranche or NthToDefault")
+    grid = np.ravel(numbers("correlations", correlations, np.isfinite, "finite"))
+    models = (GaussianCopula(correlation, recovery=recovery) for correlation in grid)
+    spreads = 1e4 * np.array([np.ravel(price(trades, market, m).par_spread) for m in models])
+    ax = labelled(ax, "Spread against correlation", "Gaussian correlation, %", "par spread, bp")
+    lines = ax.plot(100 * grid, np.maximum(spreads, 1e-3), ".-")
+    ax.set_ylim(max(spreads.min() / 1.3, 0.1), max(1.3 * spreads.max(), 1))
+    log_scale(ax)
+    return with_legend(ax, list(zip(lines, trade_labels(trades), strict=True)))
+
+
+def deltas(risk: Greeks, trade: int = 0, *, top: int = 20, ax: "Axes | None" = None) -> Axes:
+    """One trade's CS01 to each of the `top` names that matter most to it."""
+    require_type("risk", risk, Greeks, "the Greeks that `greeks` gives")
+    names, labels = risk._market.names, trade_labels(risk._trades, maturities=True)
+    trade = whole_number("trade", trade, least=0, most=len(labels) - 1)
+    cs01 = np.reshape(risk.cs01.sum(-1), (len(labels), -1))[trade]
+    rows = np.argsort(-np.abs(cs01), kind="stable")[: whole_number("top", top, least=1)][::-1]
+    errors = (
+        risk.standard_error
+        and np.reshape(risk.standard_error.cs01_by_name, (len(labels), -1))[trade, rows]
+    )
+    title = f"{labels[trade]}: the largest {len(rows)} of {len(names)} deltas"
+    ax = labelled(ax, title, "CS01: change in pv for +1 bp on the name", "")
+    ax.barh(np.arange(len(rows)), cs01[rows], xerr=errors)
+    shown = [
+        printable(names[row] if len(names[row]) <= 32 else names[row][:31] + "…") for row in rows
+    ]
+    ax.set_yticks(np.arange(len(rows)), shown, parse_math=False, fontsize="small")
+    ax.locator_params("x", nbins=5)
+    return ax
+
+
+def overlap(pool: Pool, *, ax: "Axes | None" = None) -> Axes:
+    """How many names each pair of a structure's pools share. They are numbered as they come."""
+    require_type("pool", pool, Pool, "a Pool")
+    if not pool.parts:
+        raise InputError("overlap needs a pool that holds layers or triggers of others")
+    held = list(_own_names(pool))
+    shared = np.array([[len(one & other) for other in held] for one in held])
+    ax = labelled(ax, "Overlap of the pools", "pool", "pool")
+    places = np.arange(len(held) + 1) + 0.5
+    image = ax.pcolormesh(places, places, shared, cmap="Blues", vmin=0)
+    ax.figure.colorbar(image, ax=ax, label="names in common").ax.locator_params("y", integer=True)
+    for (i, j), count in np.ndenumerate(shared) if len(held) <= 12 else ():
+        colour = "white" if count > shared.max() / 2 else "black"
+        ax.text(j + 1, i + 1, str(count), ha="center", va="center", color=colour)
+    ax.set(aspect="equal", ylim=(places[-1], places[0]))
+    ax.locator_params(integer=True)
+    ax.grid(visible=False)
+    return ax
+
+
+def _own_names(pool: Pool) -> Iterator[set[str]]:
+    sizes = zip(pool.members, np.asarray(pool.notionals), strict=True)
+    for part in pool.parts:
+        yield from _own_names(part.pool)
+    if own := {member for member, size in sizes if isinstance(member, str) and size}:
+        yield own

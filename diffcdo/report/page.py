@@ -1,0 +1,62 @@
+"""One web page of tables and plots, which needs no other file and runs no script."""
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from diffcdo.report.results import ResultTable
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430 }
+body { max-width: 1180px; margin: 2em auto; padding: 0 1em }
+h2 { border-bottom: 1px solid #ccd3dc; margin-top: 1.8em }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .2em 1.5em }
+dt { color: #566273 } dd { margin: 0; overflow-wrap: anywhere }
+.table { overflow-x: auto; margin: 1.2em 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+caption { text-align: left; font-weight: 600; padding-bottom: .3em; white-space: nowrap }
+th, td { padding: .2em .7em; border-bottom: 1px solid #e3e7ed } td { white-space: nowrap }
+th { font-weight: 500; color: #566273; vertical-align: bottom }
+img { width: 575px; max-width: 100%; vertical-align: top; margin: .5em 0 }
+"""
+Plot = Callable[..., Any]  # which draws on `ax`
+
+
+class Page(NamedTuple):
+    title: str
+    facts: Mapping[str, Mapping[str, str]]  # under each heading
+    tables: Iterable[ResultTable]
+    plots: Iterable[Plot]
+
+    def html(self) -> str:
+        parts = [f"<h1>{html.escape(self.title)}</h1>"]
+        for heading, facts in self.facts.items():
+            pairs = (
+                f"<dt>{html.escape(k)}</dt><dd>{html.escape(x)}</dd>" for k, x in facts.items()
+            )
+            parts += [f"<h2>{html.escape(heading)}</h2>", "<dl>", *pairs, "</dl>"]
+        parts += [
+            "<h2>Results</h2>",
+            *(f'<div class="table">{t._repr_html_()}</div>' for t in self.tables),
+        ]
+        images = list(map(_image, self.plots))
+        parts += ["<h2>Plots</h2>", *images] if images else []
+        return (
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+            f"<title>{html.escape(self.title)}</title><style>{_STYLE}</style></head><body>\n"
+            + "\n".join(parts)
+            + "\n</body></html>\n"
+        )
+
+
+def _image(plot: Plot) -> str:
+    from matplotlib.figure import Figure  # slow to import. It needs no screen, as pyplot would
+
+    figure, drawn = Figure(figsize=(6.4, 4.4), layout="constrained"), io.BytesIO()
+    title = plot(ax=figure.add_subplot()).get_title()
+    figure.savefig(drawn, format="svg", metadata={"Date": None})
+    data = base64.b64encode(drawn.getvalue()).decode()
+    return f'<img alt="{html.escape(title)}" src="data:image/svg+xml;base64,{data}">'

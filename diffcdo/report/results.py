@@ -1,0 +1,140 @@
+"""A table of results, for a terminal, a notebook, a data frame or a file."""
+
+import csv
+import dataclasses
+import html
+import io
+import json
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from diffcdo.io.files import PathLike, write_atomically
+from diffcdo.report.columns import column
+from diffcdo.report.records import Record
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class ResultTable:
+    """Results in market units. It shows itself as a table when printed, and in a notebook.
+
+    Attributes:
+        rows: a dict for each, with the keys of the command line's JSON. What is shown is rounded
+            and may leave some out. What is exported is whole.
+    """
+
+    title: str
+    rows: list[Record]
+    _shown: tuple[str, ...]
+
+    def to_frame(self) -> Any:
+        """A pandas data frame."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("a data frame needs pandas: run `pip install pandas`") from None
+        return pandas.DataFrame(list(map(_flat, self.rows)))
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """The text, which is also written to any path. Text that a spreadsheet would take for a
+        formula gets an apostrophe in front."""
+        rows, text = list(map(_flat, self.rows)), io.StringIO()
+        keys = list(dict.fromkeys(key for row in rows for key in row))
+        lines: list[list[Any]] = [keys, *([row.get(key) for key in keys] for row in rows)]
+        csv.writer(text, lineterminator="\r\n").writerows([map(_inert, line) for line in lines])
+        if path is not None:  # the mark tells Excel that it is UTF-8
+            write_atomically(path, "\ufeff" * (not text.getvalue().isascii()) + text.getvalue())
+        return text.getvalue()
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The text of a list of the rows, which is also written to any path."""
+        text = json.dumps(self.rows, indent=2, allow_nan=False) + "\n"
+        if path is not None:
+            write_atomically(path, text)
+        return text
+
+    def __rich__(self) -> Table:
+        result = Table(
+            title=Text(printable(self.title), style="bold"),
+            title_justify="left",
+            min_width=len(self.title),
+            box=box.SIMPLE_HEAD,
+            pad_edge=False,
+            collapse_padding=True,
+        )
+        for heading, form in map(column, self._shown):
+            result.add_column(
+                Text(heading), justify="left" if form == "s" else "right", no_wrap=True
+            )
+        for row in self._cells():  # as Text, so that brackets in a name are not taken for markup
+            result.add_row(*map(Text, row))
+        return result
+
+    def __repr__(self) -> str:
+        console = Console(file=io.StringIO(), width=10_000, color_system=None, force_jupyter=False)
+        console.print(self)
+        return "\n".join(line.rstrip() for line in console.file.getvalue().splitlines())  # type: ignore[attr-defined]
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: list[str]) -> str:
+            sides = ("left" if column(key)[1] == "s" else "right" for key in self._shown)
+            parts = zip(sides, map(_markup, cells), strict=True)
+            return (
+                "<tr>"
+                + "".join(f'<{tag} style="text-align:{s}">{x}</{tag}>' for s, x in parts)
+                + "</tr>\n"
+            )
+
+        head = line("th", [column(key)[0].replace("\n", " ") for key in self._shown])
+        body = "".join(line("td", row) for row in self._cells())
+        caption = f"<caption>{_markup(self.title)}</caption>"
+        return f"<table>{caption}\n<thead>{head}</thead><tbody>\n{body}</tbody></table>"
+
+    def _cells(self) -> list[list[str]]:
+        rows = (
+            {**row, "tranche": tranche_label(row)} if "attach_pct" in row else row
+            for row in self.rows
+        )
+        return [[_cell(row.get(key), column(key)[1]) for key in self._shown] for row in rows]
+
+
+def tranche_label(record: Record) -> str:
+    return f"{record['attach_pct']:g}-{record['detach_pct']:g}%"
+
+
+def printable(text: str) -> str:
+    """With any character that could steer a terminal spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _markup(text: str) -> str:
+    """A notebook would take dollar signs for mathematics, unless each stands in its own element."""
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _cell(value: Any, form: str | None) -> str:
+    if isinstance(value, list):
+        return ", ".join(_cell(item, form) for item in value)
+    if value is None or isinstance(value, str):
+        return printable(value or "")
+    return format(value, form or ("z,.2f" if abs(value) >= 100 else "z.5g"))
+
+
+def _flat(row: Record) -> Record:
+    """With a column for each entry of a list or dict, and none for a table within the row."""
+    flat = {}
+    for key, value in row.items():
+        if not isinstance(value, list | dict):
+            flat[key] = value
+        elif not any(isinstance(item, dict) for item in value):
+            items = value.items() if isinstance(value, dict) else enumerate(value, start=1)
+            flat |= {f"{key}_{part}": item for part, item in items}
+    return flat
+
+
+def _inert(value: Any) -> Any:
+    risky = isinstance(value, str) and (value.lstrip()[:1] in [*"=+-@"] or value[:1] in [*"\t\r"])
+    return "'" + value if risky else value
