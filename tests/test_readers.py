@@ -111,7 +111,7 @@ def workbook(rows, formats=None, sheets=()):
     for place, form in (formats or {}).items():
         book.active[place].number_format = form
     for title in sheets:
-        book.create_sheet(title).append(["notes"])
+        book.create_sheet(title).append(["name", "recovery"] if title == "Old" else ["notes"])
     book.save(data := io.BytesIO())
     return data.getvalue()
 
@@ -179,7 +179,7 @@ LAYOUTS = {
     ),
     "a row of units": (
         POOL,
-        "name,notional,recovery,5Y,1Y\n,,%,%,bp\nSociété A,2e6,40,12.005,\nB,1e6,25,.605,30",
+        "name,notional,recovery,5Y,1Y\n,-,%,%,bp\nSociété A,2e6,40,12.005,\nB,1e6,25,.605,30",
         {},
     ),
     "units by option": (
@@ -195,7 +195,8 @@ LAYOUTS = {
         ),
         {},
     ),
-    "a sheet": (POOL, workbook(cells(POOL), sheets=["Notes"]), {"sheet": "sheet"}),
+    "a sheet": (POOL, workbook(cells(POOL), sheets=["Old"]), {"sheet": "sheet"}),
+    "a sheet of notes": (POOL, workbook(cells(POOL), sheets=["Notes"]), {}),
     "columns": (
         POOL,
         POOL.replace("name,", "who,").replace("5Y", "long"),
@@ -347,7 +348,7 @@ def test_files_that_cannot_be_read(write, tmp_path):
         ("name\n" + "".join(f"N{k}\n" for k in range(100_001)), "the limit is 100,000"),
         (b"\x89PNG\0\1\x81\x8d", "is not text in cp1252"),
         (workbook(cells(POOL))[:900], "is not an xlsx workbook that can be read"),
-        (workbook(cells(POOL), sheets=["Notes"]), "has 2 sheets in use.*'Notes'.* --sheet"),
+        (workbook(cells(POOL), sheets=["Old"]), "has 2 sheets that could be.*'Old'.* --sheet"),
         (formula, r"column '5Y' is '=2\*30', but must be a number"),
         ([["name"], ["A"]], "must be a path or a data frame"),
     ):

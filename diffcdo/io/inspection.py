@@ -14,8 +14,9 @@ from diffcdo.io.options import ReadOptions
 from diffcdo.io.pool_rows import pool_rows
 from diffcdo.io.pools import Cells, pool_of, quotes_of
 from diffcdo.io.quotes import quotes_table, targets_in
-from diffcdo.io.sources import MOST_TITLES, Row, Source, read_grid
+from diffcdo.io.sources import Row, Source, read_grid
 from diffcdo.io.table import Table, read_table
+from diffcdo.io.workbooks import MOST_TITLES
 from diffcdo.market.dates import DAYS_A_YEAR, tenor_months
 from diffcdo.products.expected_losses import ExpectedLosses
 from diffcdo.products.pool import Pool

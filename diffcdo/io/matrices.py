@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import distinct_names, listing
 from diffcdo.io import quantities
+from diffcdo.io.cells import readings
 from diffcdo.io.files import blaming
 from diffcdo.io.headings import MATRIX
 from diffcdo.io.options import ReadOptions
@@ -89,7 +90,9 @@ def _by_pair(table: Table) -> tuple[Names, np.ndarray]:
 
 def _names(table: Table) -> Names:
     if "name" not in table.options.columns:  # whatever the corner says
-        table.fields = {"name": next(k for k, cell in enumerate(table.rows[0].cells) if cell != "")}
+        filled = [k for k, cell in enumerate(table.rows[0].cells) if cell != ""]
+        words = [k for k in filled if not readings(table.rows[0].cells[k])]
+        table.fields = {"name": (words or filled)[0]}
     with blaming(table.grid.label):
         return distinct_names(table.text(row, "name") for row in table.rows)
 

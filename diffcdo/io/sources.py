@@ -16,10 +16,9 @@ from diffcdo.checks import InputError, listing
 from diffcdo.io.cells import Cell, Number, tidy
 from diffcdo.io.files import PathLike, blaming, decoded, marked_encoding, read_bytes
 from diffcdo.io.options import ReadOptions
-from diffcdo.io.workbooks import MOST_CELLS, sheet_rows
+from diffcdo.io.workbooks import MOST_CELLS, MOST_TITLES, sheet_rows
 
 Source = PathLike | Any  # or a pandas or Polars data frame
-MOST_TITLES = 50  # rows above the headings
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 
 
@@ -45,7 +44,7 @@ def read_grid(source: Source, options: ReadOptions, score: Callable[[Row], int])
     with blaming(path):
         data = read_bytes(path)
         if data.startswith(b"PK\x03\x04"):
-            sheet, rows = sheet_rows(data, sheet)
+            sheet, rows = sheet_rows(data, sheet, lambda cells: score(Row(0, cells)) > 1)
             return Grid(f"{path}#{sheet}", _filled(rows), f"the sheet {sheet!r} of a workbook")
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("is an old or a locked workbook: save it as xlsx, with no password")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterable
@@ -12,7 +13,8 @@ from diffcdo.checks import InputError, listing
 from diffcdo.io.cells import Cell, is_missing
 from diffcdo.io.headings import MATRIX, POOL, QUOTES, UNIT_WORDS, Heading, Vocabulary
 from diffcdo.io.options import Mark, ReadOptions, checked_options
-from diffcdo.io.sources import MOST_TITLES, Grid, Row, Source, read_grid
+from diffcdo.io.sources import Grid, Row, Source, read_grid
+from diffcdo.io.workbooks import MOST_TITLES
 from diffcdo.market.dates import DateOrder, date_readings, tenor_months, to_date, to_maturity
 
 Value = TypeVar("Value")
@@ -190,11 +192,12 @@ def read_table(source: Source, vocabulary: Vocabulary, options: ReadOptions | No
         raise InputError(f"{grid.label}: needs a row of column names and at least one row under it")
     top, rows = grid.rows[first], grid.rows[first + 1 :]
     texts = list(map(str, top.cells))
-    if len(rows) > 1 and all(
-        str(c).lower().strip("()[]") in ("", *UNIT_WORDS) for c in rows[0].cells
-    ):
-        units = [*rows.pop(0).cells, *[""] * len(texts)]
-        texts = [f"{text} {unit}".strip() for text, unit in zip(texts, units, strict=False)]
+    units = ["" if is_missing(cell) else str(cell).strip("()[]") for cell in rows[0].cells]
+    if len(rows) > 1 and any(units) and all(unit.lower() in ("", *UNIT_WORDS) for unit in units):
+        texts = [
+            " ".join(pair).strip() for pair in itertools.zip_longest(texts, units, fillvalue="")
+        ]
+        rows = rows[1:]
     notes = [f"Read as {grid.form}.", *[f"The headings are in row {top.line}."] * (top.line > 0)]
     table = Table(grid, options, list(map(Heading.of, texts)), {}, rows, rows, notes)
     _match(table, vocabulary)

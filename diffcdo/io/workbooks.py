@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from decimal import Decimal
 from typing import Any
 
@@ -14,14 +14,19 @@ from diffcdo.io.cells import Cell, Number, tidy
 from diffcdo.io.files import MOST_BYTES
 
 MOST_CELLS = 10**7
+MOST_TITLES = 50  # rows above the headings
+Suits = Callable[[list[Cell]], bool]
 
 
-def sheet_rows(data: bytes, sheet: str | None) -> tuple[str, Iterator[tuple[int, list[Cell]]]]:
-    """The sheet's name, and its rows by number."""
+def sheet_rows(
+    data: bytes, sheet: str | None, suits: Suits
+) -> tuple[str, Iterator[tuple[int, list[Cell]]]]:
+    """The sheet's name, and its rows by number. By default, it is the only one that is in use, or
+    else the only one that has a row that `suits` as headings."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
-            sheet, rows = _read(data, sheet)
+            sheet, rows = _read(data, sheet, suits)
     except InputError:
         raise
     except Exception as error:  # openpyxl has no one type for a damaged file
@@ -31,7 +36,7 @@ def sheet_rows(data: bytes, sheet: str | None) -> tuple[str, Iterator[tuple[int,
     return sheet, enumerate((row + [""] * (width - len(row)) for row in rows), start=1)
 
 
-def _read(data: bytes, sheet: str | None) -> tuple[str, list[list[Cell]]]:
+def _read(data: bytes, sheet: str | None, suits: Suits) -> tuple[str, list[list[Cell]]]:
     import openpyxl  # slow to import, and seldom needed
 
     if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_BYTES:
@@ -42,7 +47,7 @@ def _read(data: bytes, sheet: str | None) -> tuple[str, list[list[Cell]]]:
     )
     for page in (*values.worksheets, *formulas.worksheets):
         page.reset_dimensions()  # which a workbook may state wrongly
-    sheet, rows, count = _chosen(values.worksheets, sheet), list[list[Cell]](), 0
+    sheet, rows, count = _chosen(values.worksheets, sheet, suits), list[list[Cell]](), 0
     for pairs in zip(values[sheet].iter_rows(), formulas[sheet].iter_rows(), strict=True):
         _require_few(count := count + 1 + len(pairs[0]))
         rows.append(list(map(_cell, *pairs)))
@@ -56,19 +61,25 @@ def _require_few(cells: int) -> None:
         raise InputError(f"has more cells than the limit, which is {MOST_CELLS:,}")
 
 
-def _chosen(pages: list[Any], wanted: str | None) -> str:
+def _chosen(pages: list[Any], wanted: str | None, suits: Suits) -> str:
     if wanted is not None:
         found = [page.title for page in pages if page.title.casefold() == str(wanted).casefold()]
     else:
-        found = [
-            page.title
+        tops = {
+            page.title: [
+                [tidy(str(x)) for x in row if x is not None]
+                for row in page.iter_rows(max_row=MOST_TITLES, values_only=True)
+            ]
             for page in pages
             if page.sheet_state == "visible"
-            and any(x is not None for row in page.iter_rows(values_only=True) for x in row)
-        ]
+        }
+        found = [title for title, rows in tops.items() if any(rows)]
+        found = [title for title in found if any(map(suits, tops[title]))] or found  # type: ignore[arg-type]
     if len(found) == 1:
         return str(found[0])
-    problem = f"has no sheet {wanted!r}" if wanted else f"has {len(found)} sheets in use"
+    problem = (
+        f"has no sheet {wanted!r}" if wanted else f"has {len(found)} sheets that could be meant"
+    )
     raise InputError(
         f"{problem}: choose from {listing([page.title for page in pages])}, with --sheet or as "
         "in book.xlsx#NAME"
