@@ -3,14 +3,17 @@ BIN := .venv/bin
 PEER := .venv-financepy
 IG45 ?= $(DIFFCDO_REFERENCE_DATA)/cdx-ig45-2025-11-19
 
-.PHONY: demo test lint install-check bench bench-cs bench-dic bench-baskets bench-squared studies studies-dic studies-copulas
+.PHONY: demo test test-long lint install-check bench bench-cs bench-dic bench-baskets bench-squared studies studies-dic studies-copulas
 
 demo: .venv/.installed
 	mkdir -p build
 	$(BIN)/diffcdo demo --report build/demo.html
 
 test: .venv/.installed
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
+
+test-long: .venv/.installed
+	$(BIN)/pytest -n 2 -m long
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -88,6 +88,8 @@ def test_greeks_match_central_differences_and_their_simulation():
     for field in ("cs01", "correlation"):
         gaps = getattr(simulated, field) - getattr(risk, field)
         assert (np.abs(gaps) < 3.5 * getattr(simulated.standard_error, field)).all()
+    with pytest.raises(dc.InputError, match="gives no gamma"):
+        _ = simulated.index_gamma
 
 
 def test_where_recoveries_are_equal_each_still_has_its_own_risk():

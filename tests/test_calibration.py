@@ -107,6 +107,7 @@ def test_risk_by_strike_and_by_quote_matches_central_differences(fit, quotes):
         assert_close(risk.correlation[:, *index], central(value, 1e-5))
 
 
+@pytest.mark.long
 def test_a_fit_is_differentiable_in_its_quotes(quotes):
     def correlation(quotes):
         return dc.calibrate(dc.BaseCorrelation(), quotes, MARKET).model.correlations[1, 2]
@@ -143,6 +144,7 @@ def test_a_skew_is_missed_honestly_at_the_weighted_least_squares_point():
     assert "more steps would not help" in fit.message
 
 
+@pytest.mark.long
 def test_risk_by_quote_through_a_least_squares_fit():
     quotes, trade = quotes_from(SKEW, WIDTHS), dc.Tranche(POOL, 0.05, 0.2, "1Y")
     fit = dc.calibrate(dc.GaussianCopula(), quotes, MARKET, tolerance=0.1)

@@ -192,7 +192,7 @@ def test_a_file_with_coupons_must_say_what_it_holds(tmp_path):
     np.testing.assert_allclose([*prices.upfronts[0], *prices.coupons], [-0.025, 0.04, 0.05])
     quoted = dc.read_cds_quotes(path, date=DATE, quoted_as="quoted-spread")
     np.testing.assert_allclose([*quoted.spreads[0], *quoted.coupons], [0.01025, 0.0096, 0.05])
-    with pytest.raises(dc.InputError, match="1y is 102.5, but must be the upfront in percent"):
+    with pytest.raises(dc.InputError, match="'1Y' is '102.5', read in %, but must be from -100%"):
         dc.read_cds_quotes(path, date=DATE, quoted_as="upfront")
 
 

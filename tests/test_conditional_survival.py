@@ -65,6 +65,7 @@ def test_simulation_agrees(optimised, prices):
     assert (errors < 0.01 * prices).all()
 
 
+@pytest.mark.long
 def test_the_command_line_beats_the_paper_s_chi_square_and_saves_the_fit(optimised, tmp_path):
     def run(*arguments):
         day = ["--date", "2008-03-14", "--rate", "4%", "--conventions", "mid-period", "--json"]

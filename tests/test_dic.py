@@ -190,6 +190,7 @@ def repriced(model):
     return [rows[0]["upfront_pct"], rows[1]["par_spread_bp"]]
 
 
+@pytest.mark.long
 def test_the_command_line_fits_quotes_and_saves(tmp_path):
     quotes = tmp_path / "quotes.csv"
     quotes.write_text((DATA / "stand-in-quotes.csv").read_text().replace("3Y,25,100,0,30\n", ""))

@@ -77,11 +77,11 @@ def test_files_of_rates_in_any_order(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("tenor,par_rate_pct\n1Y,3\n", "no column 'instrument'"),
-        ("tenor,instrument,par_rate_pct\n1Y,future,3\n", "row 2: instrument is 'future'"),
+        ("tenor,par_rate_pct\n1Y,3\n", "give --instrument"),
+        ("tenor,instrument,par_rate_pct\n1Y,future,3\n", "row 2: column 'instrument' is 'future'"),
         ("tenor,zero_rate_pct\n1Y,3\n12M,3\n", "12M is not after 1Y"),
-        ("tenor,zero_rate_pct\nsoon,3\n", "row 2: tenor is 'soon'"),
-        ("tenor,zero_rate_pct\n1Y,335\n", "row 2: zero_rate_pct is 335"),
+        ("tenor,zero_rate_pct\nsoon,3\n", "row 2: column 'tenor' is 'soon'"),
+        ("tenor,zero_rate_pct\n1Y,335\n", "row 2: column 'zero_rate_pct' is '335'"),
         ("tenor,zero_rate_pct,par_rate_pct\n1Y,3,3\n", "has both"),
         ("tenor,instrument,par_rate_pct\n0D,ois,3\n", "does not end after its start"),
         ("tenor,instrument,par_rate_pct\n9Y,ois,1\n10Y,ois,30\n", "reprices the ois of 10Y"),

@@ -137,8 +137,9 @@ def test_the_joint_distribution_is_the_enumerated_one():
 def test_one_whole_layer_is_the_plain_tranche_even_after_a_default():
     """Under market conventions, where recoveries retire the senior tranche."""
     market = flat_market(HAZARDS, RECOVERIES).with_defaults({N[3]: 0.3})
+    model = dc.GaussianCopula(RHO, nodes=96)  # the plain one has its recoveries with no quadrature
     plain, squared = (
-        dc.price(dc.Tranche(pool, [0, 0.1, 0.5], [0.1, 0.5, 1], "6M", coupon=0.01), market, MODEL)
+        dc.price(dc.Tranche(pool, [0, 0.1, 0.5], [0.1, 0.5, 1], "6M", coupon=0.01), market, model)
         for pool in (B, dc.Pool([dc.Layer(B, 0, 1)]))
     )
     for ours, theirs in zip(*map(jax.tree.leaves, (squared, plain)), strict=True):
@@ -163,6 +164,12 @@ def test_jump_to_default_is_the_value_after_it(kind):
     after = dc.price(trades, MARKET.with_defaults({N[0]: 0.4}), MODEL)
     jumps = dc.greeks(trades, MARKET, MODEL).jump_to_default[:, 0]
     np.testing.assert_allclose(jumps, after.realised_loss + after.pv - before.pv, atol=1e-9)
+
+
+def test_a_basket_of_baskets_has_paid_the_loss_of_the_name_that_set_it_off():
+    market = MARKET.with_defaults({N[0]: 0.1})
+    value = dc.price(STRUCTURES["basket of baskets"], market, MODEL)
+    assert (value.realised_loss.tolist(), value.outstanding.tolist()) == ([0.9, 0], [0, 1])
 
 
 def overlapping(pools):

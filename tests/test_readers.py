@@ -74,6 +74,19 @@ def test_a_column_of_remarks_is_passed_over_with_a_warning(write):
         assert dc.read_pool(write("name,sector\nA,banks\n")).names == ("A",)
 
 
+def test_no_name_is_dropped_and_no_option_ignored_in_silence(write):
+    stale = DATED.replace("19/11/2025,SNR,B", "18/11/2025,SNR,B")
+    for text, options, message, names in (
+        (stale, {}, "2 different dates, and all are used", 2),
+        (stale, {"as_of": DATE}, "left out 1 names that have only other dates: 'B'", 1),
+        (POOL, {"recovery": 0.3}, "--recovery is not used", 2),
+        (POOL, {"tenor": "3Y"}, "--tenor is not used", 2),
+    ):
+        with pytest.warns(UserWarning, match=message):
+            quotes = dc.read_cds_quotes(write(text), date=DATE, options=dc.ReadOptions(**options))
+        assert len(quotes.names) == names
+
+
 def test_a_pool_of_hazards(write):
     market = dc.read_market(write("name,recovery,hazard\nA,0.4,0.02\n"), FLAT, date=DATE)
     np.testing.assert_allclose(market.survival(10), np.exp([-0.2]))
@@ -211,7 +224,7 @@ LAYOUTS = {
     ),
     "tranches as text": (
         QUOTES,
-        "Tenor,Tranche,Upfront,Spread,Bid-Ask\n5Y,0-7%,30.5%,,0.5%\n5Y,0% - 100%,,58,",
+        "Tenor,Tranche,Upfront,Spread,Bid-Ask\n5Y,0-7%,30.5%,860,0.5%\n5Y,0% - 100%,,58,",
         {"quote_coupon": 0.01},
     ),
     "a date order": (
@@ -312,6 +325,7 @@ def test_the_usual_spellings_of_a_date(text):
         (QUOTES, "0,7", "7,3", r"row 2: column 'detach_pct' is '3', but must be above the attach"),
         (QUOTES, "5Y,0,7", "soon,0,7", r"row 2: column 'maturity' is 'soon'"),
         (QUOTES, "30.5", "3050", r"row 2: column 'upfront_pct' is '3050'"),
+        (QUOTES, QUOTES, "Tenor,Tranche,Upfront,Spread\n5Y,0-3,30%,860", r"may be no coupon"),
         (QUOTES, "upfront_pct", "upfront", r"'30.5', with no unit.* --unit upfront=%"),
         (QUOTES, ",50\n5Y,0,100,,58,", ",\n5Y,0,100,,58,2", r"row 2: column 'bid_ask_bp' is empty"),
         (QUOTES, "0,7,30.5,100,50\n5Y,0,100,,58,", "0,0.07,30.5,100,50", r"too small to be meant"),

@@ -7,7 +7,9 @@ from scipy.stats import qmc
 from support import assert_close, flat_market
 
 import diffcdo as dc
+from diffcdo.greeks.jumps import jump_to_default
 from diffcdo.numerics.sampling import SOBOL_BITS, sobol_uniforms
+from diffcdo.problem import prepare
 
 MARKET = flat_market(
     np.geomspace(0.01, 0.1, 10), np.linspace(0.2, 0.5, 10), conventions="mid-period"
@@ -78,10 +80,8 @@ def test_plain_autodiff_is_unbiased_and_gives_no_second_derivative():
 
 def test_jump_to_default_and_the_loss_distribution_are_simulated_too():
     engine = dc.MonteCarlo(jax.random.key(0), paths=2**15, sobol=True, importance_sampling=True)
-    exact, simulated = (dc.greeks(TRADES, MARKET, MODEL, engine=e) for e in (None, engine))
-    assert_close(simulated.jump_to_default, exact.jump_to_default, rtol=2e-3)
-    with pytest.raises(dc.InputError, match="gives no gamma"):
-        _ = simulated.index_gamma
+    problems = (prepare(TRADES, MARKET, MODEL, each) for each in (engine, None))
+    assert_close(*map(jump_to_default, problems), rtol=2e-3)
     exact, simulated = (
         dc.loss_distribution(POOL, MARKET, MODEL, "1Y", engine=e) for e in (None, engine)
     )

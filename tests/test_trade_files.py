@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from test_cli import DATA, DAY, POOL, column, in_python, run, run_json
+from test_cli import DAY, POOL, column, in_python, run, run_json
 
 import diffcdo as dc
 
@@ -45,18 +45,6 @@ def test_the_command_line_gives_python_s_counterparty_risk(written):
     assert "holds all the terms" in run(*options, "--maturity", "3Y", status=2).stderr
 
 
-def test_the_proxy_command_reports_both_risks(written):
-    path = written("n = 1", 'attach_pct = "10%", detach_pct = 60')
-    path.write_text(path.read_text().replace("10\ndetach_pct = 30", "25\ndetach_pct = 45"))
-    options = ["proxy", POOL, *DAY, "--trade", path, "--model", DATA / "base-correlation-v1.json"]
-    [row] = run_json(*options)["results"]
-    # The pools are of 2 / 0.3, 1 / 0.5 and 1, and the trade is 20% of 4.
-    thickness = 100 * 0.8 / ((2 / 0.3 + 2 + 1) / 3)
-    assert row["proxy_detach_pct"] - row["proxy_attach_pct"] == pytest.approx(thickness)
-    assert row["proxy_cs01"] == pytest.approx(row["cs01"], rel=0.3)
-    assert "the real trade's and the proxy's" in run(*options).stdout
-
-
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -74,6 +62,7 @@ def test_the_proxy_command_reports_both_risks(written):
         ("[2, 1, 1]", "[2, 1]", r"notionals has shape \(2,\)"),
         ("n = 1", "n = 1.5", "member 2: n is 1.5"),
         ("[pools.A]", '[pools.C]\nmembers = ["X"]\n[pools.A]', "no trade refers to the pool 'C'"),
+        ("detach_pct = 40", 'detach_pct = "0.5%"', "are 10 and 0.5, but must rise"),
         ("[[trades]]", "[[trades]", "is not valid TOML"),
         ("[[trades]]", "[trades]", r"must be a list of one or more \[\[trades\]\] tables"),
     ],

@@ -57,6 +57,9 @@ class PoolRows(NamedTuple):
                 "has no column of recovery: give one for all, like --recovery 40%, or name it with "
                 "--column recovery=HEADING"
             )
+        cells = (self.table.cell(row, "recovery") for row in self.table.rows)
+        if usual is not None and not any(map(is_missing, cells)):
+            self.table.warn("has every name's recovery, so --recovery is not used")
         return self.by_name("recovery", quantities.RECOVERY, usual, ", unless --recovery is given")
 
     def defaults(self) -> dict[str, float]:
@@ -90,6 +93,8 @@ class PoolRows(NamedTuple):
                 "name one with its tenor, as in --column 5Y=HEADING"
             )
         values = quantities.fractions(table, fields, quantity)
+        if table.options.tenor is not None and (fields != ["spread"] or "tenor" in table.fields):
+            table.warn("has its own tenors, so --tenor is not used")
         if fields != ["spread"]:
             return list(fields), values
         if "tenor" not in table.fields:
@@ -118,7 +123,7 @@ def pool_rows(source: Source, options: ReadOptions | None, today: dt.date | None
     table.require("name")
     if "spread" not in table.fields:
         table.fields.pop("tenor", None)
-    table.keep_date(today)
+    _keep_date(table, today)
     if (tier := table.options.tier) is not None:
         table.require("tier")
         table.keep_equal(table.fields["tier"], tier)
@@ -134,6 +139,20 @@ def pool_rows(source: Source, options: ReadOptions | None, today: dt.date | None
     _check_names(table)
     table.pass_over_the_rest(POOL)
     return _quoted(rows) if table.options.skip_unquoted else rows
+
+
+def _keep_date(table: Table, today: dt.date | None) -> None:
+    """Dates choose between a name's rows, but must not drop a name in silence."""
+    quotes = {(table.text(row, "name"), table.text(row, "tenor")) for row in table.rows}
+    dates = {table.text(row, "date") for row in table.rows}
+    if table.options.as_of is None and len(dates) > 1 and len(quotes) == len(table.rows):
+        table.warn(f"its quotes are of {len(dates)} different dates, and all are used")
+        return
+    names = PoolRows.of(table).names
+    table.keep_date(today)
+    kept = set(PoolRows.of(table).names)
+    if absent := [name for name in names if name not in kept]:
+        table.warn(f"left out {len(absent)} names that have only other dates: {listing(absent, 4)}")
 
 
 def _quoted(rows: PoolRows) -> PoolRows:

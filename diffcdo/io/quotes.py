@@ -15,6 +15,7 @@ from diffcdo.products.expected_losses import ExpectedLosses
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import TrancheQuotes
 
+_STANDARD_COUPONS = (0.0025, 0.01, 0.03, 0.05)
 _COUPON = "give their running coupon, like --quote-coupon 100bp"
 
 
@@ -59,8 +60,7 @@ def _tranche_quotes(table: Table, pool: Pool) -> TrancheQuotes:
     (attach, detach), coupon = _strikes(table), table.options.quote_coupon
     upfront = quantities.required(table, "upfront", quantities.UPFRONT, 0.0)
     running = quantities.fractions(table, ["running"], quantities.RUNNING)[:, 0]
-    if coupon is not None:
-        running = np.where(np.isnan(running) & (upfront != 0), coupon, running)
+    running = np.where(_lacking_coupons(table, running, upfront), coupon or 0, running)
     if np.isnan(running).any() and "running" not in table.fields:
         if upfront.all():
             raise table.error(f"has upfronts alone: {_COUPON}")
@@ -74,6 +74,23 @@ def _tranche_quotes(table: Table, pool: Pool) -> TrancheQuotes:
     terms = (pool, attach, detach, table.parsed("maturity", to_maturity))
     with blaming(table.grid.label):
         return TrancheQuotes(*terms, running=running, upfront=upfront, bid_ask=bid_ask)
+
+
+def _lacking_coupons(table: Table, running: np.ndarray, upfront: np.ndarray) -> np.ndarray:
+    """The rows that take the options' coupon. Beside an upfront, a column that is called only a
+    spread could hold the coupon, or the par spread that the two come to."""
+    words = table.headings[table.fields["running"]].words if "running" in table.fields else ()
+    doubtful = (upfront != 0) & ("spread" in words and "running" not in words)
+    if table.options.quote_coupon is not None:
+        return doubtful | (np.isnan(running) & (upfront != 0))
+    for k in np.flatnonzero(doubtful & (running > 0) & ~np.isin(running, _STANDARD_COUPONS))[:1]:
+        raise table.cell_error(
+            table.rows[k],
+            "running",
+            f"which may be no coupon but a par spread. Call the column 'running', or for "
+            f"upfronts {_COUPON}",
+        )
+    return np.zeros(len(running), bool)
 
 
 def _by_column(table: Table, pool: Pool, tranches: list[str]) -> TrancheQuotes:

@@ -60,7 +60,9 @@ def fit_errors(fit: Fit | Mapping[str, Fit], *, ax: "Axes | None" = None) -> Axe
     reach = 1e4 * max(np.abs(each.residuals[rows]).max() for each in fits.values())
     ax.use_sticky_edges = False
     if reach > 20 * half.max():  # so that the band stays in sight
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(half.max())), linscale=2)
+        linear = 10 ** np.ceil(np.log10(half.max()))
+        ax.set_yscale("symlog", linthresh=linear, linscale=2)
+        ax.set_ylabel(f"{ax.get_ylabel()}\n(log scale beyond ±{linear:g})")
         ax.yaxis.set_major_formatter(lambda y, _: f"{y:,g}")
     ax.axhline(0, color="0.4", linewidth=0.8)
     ax.set_xticks(places, [labels[row] for row in rows], rotation=90 * (len(rows) > 7))

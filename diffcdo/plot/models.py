@@ -43,6 +43,8 @@ def dic_factor(model: DefaultIndicatorCopula, *, ax: "Axes | None" = None) -> Ax
     for maturity, values in zip(model.maturities, np.asarray(model.values), strict=True):
         entries.append((ax.plot(values, beyond)[0], str(maturity)))
     ax.set_xscale("log")
+    # Far beyond this every name is in default, and a fit's values run off.
+    ax.set_xlim(right=min(ax.get_xlim()[1], 1e5 * np.median(np.asarray(model.values))))
     log_scale(ax)
     return with_legend(ax, entries)
 

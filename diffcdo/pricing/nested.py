@@ -111,8 +111,11 @@ def _taken(problem: Problem, side: int, sums: Array) -> Float[Array, "2 trade st
     retired = Layers(sums, *strikes).payoffs(sums) / widths[:, None]
     if not nest.counts[-1]:
         return jnp.stack([(1 - side) * retired, retired])
-    recovery = nest.trigger_recoveries(problem.paid_curves.recoveries, problem.fixed_recovery)[-1]
-    return jnp.stack([(1 - recovery) * retired, retired])
+    recoveries = nest.trigger_recoveries(problem.paid_curves.recoveries, problem.fixed_recovery)
+    top = len(nest.parents) - 1
+    settled = top + detach.astype(int)  # the row of the nth member to have defaulted, if any has
+    recovery = recoveries[jnp.where(settled < len(recoveries), settled, top)]
+    return jnp.stack([(1 - recovery[:, None]) * retired, retired])
 
 
 def _nesting(problem: Problem) -> Nesting:

@@ -40,7 +40,8 @@ class Nest(eqx.Module):
     attach: Float[Array, " pool"]
     detach: Float[Array, " pool"]
     # A trigger recovers a mean of the living names' recoveries, the past ones and the fixed ones.
-    mixes: Float[Array, "pool source"]
+    # After the pools' rows come those of the members of a basket at the top, as they defaulted.
+    mixes: Float[Array, "row source"]
     past: Float[Array, " default"]
     fixed: Float[Array, " pool"]
     holds: Bool[Array, "pool name"]
@@ -52,7 +53,7 @@ class Nest(eqx.Module):
         counts, parents = np.array(self.counts), np.array(self.parents)
         recoveries = _paid(recoveries, fixed)
         recovered = self.recovered if fixed is None else fixed * self.defaulted
-        by_trigger = self.trigger_recoveries(recoveries, fixed)
+        by_trigger = self.trigger_recoveries(recoveries, fixed)[: len(counts)]
         if losses:
             strikes = (self.attach, self.detach)
             parts = (1 - recoveries, self.defaulted - recovered, 1 - by_trigger)
@@ -68,7 +69,7 @@ class Nest(eqx.Module):
             self.parents,
         )
 
-    def trigger_recoveries(self, recoveries: Array, fixed: Array | None) -> Float[Array, " pool"]:
+    def trigger_recoveries(self, recoveries: Array, fixed: Array | None) -> Float[Array, " row"]:
         """NaN for one whose members' differ."""
         sources = jnp.append(_paid(jnp.append(recoveries, self.past), fixed), self.fixed)
         means = einsum("ks,s->k", self.mixes, sources)
@@ -199,7 +200,8 @@ def _mixes(nodes: list[_Node], counts: tuple[bool, ...], alive: int, names: int)
         elif counts[k]:
             deciding = [column for column in order if times[column] == times[-1]] or order
             mixes[k] = np.mean(list(rows(deciding)), axis=0)
-    return mixes
+    gone = [column for column in order if counts[-1] and times[column] < math.inf]
+    return np.array([*mixes, *rows(gone)])
 
 
 @jax.jit(static_argnums=(3, 4))
@@ -210,7 +212,11 @@ def _arrays(
     notionals, *rest = zip(*terms, strict=True)
     (attach, detach, fixed), past = map(jnp.stack, rest), defaults[0][defaults[1]]
     sizes = jnp.concatenate(notionals)
-    held = jnp.zeros(mixes.shape).at[rows, columns].set(nan_unless(sizes >= 0, sizes))
+    held = (
+        jnp.zeros((len(parents), mixes.shape[1]))
+        .at[rows, columns]
+        .set(nan_unless(sizes >= 0, sizes))
+    )
     fractions, counting = held / held.sum(1, keepdims=True), np.array(counts)
     alive, names = holds.shape[1], holds.shape[1] + len(past)
     living, dead, inner = jnp.split(
