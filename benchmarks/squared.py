@@ -14,7 +14,7 @@ import numpy as np
 from measuring import peak_memory_mb, seconds
 
 import diffcdo as dc
-from diffcdo.problem import prepare
+from diffcdo.preparation import prepare
 
 jax.config.update("jax_enable_x64", True)
 

@@ -15,8 +15,9 @@ from diffcdo.market import dates
 from diffcdo.market.dates import DateLike
 from diffcdo.market.market import Market, layout_of
 from diffcdo.models.base import Model
+from diffcdo.preparation import prepare
 from diffcdo.pricing.estimates import final_losses, seasoning
-from diffcdo.problem import Problem, prepare
+from diffcdo.problem import Problem
 from diffcdo.products.pool import Pool, require_plain
 from diffcdo.products.tranche import Tranche, label
 

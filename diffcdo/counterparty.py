@@ -27,6 +27,7 @@ from diffcdo.models.base import (
 )
 from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.derivatives import first_order
+from diffcdo.preparation import prepare, prepare_pool
 from diffcdo.pricing.attrition import Side, layer_amounts, sides_of, sized
 from diffcdo.pricing.estimates import attrition_batches, simulated_attrition
 from diffcdo.pricing.nested import nested_attrition
@@ -34,7 +35,7 @@ from diffcdo.pricing.prices import attrition_valuation, batch_valuation, standar
 from diffcdo.pricing.sampling import at_other_dates, followed_scenarios, simulation_of
 from diffcdo.pricing.tranches import as_fractions
 from diffcdo.pricing.valuation import Valuation
-from diffcdo.problem import Problem, prepare, prepare_pool
+from diffcdo.problem import Problem
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import Tranche
 

@@ -17,10 +17,11 @@ from diffcdo.market.market import Market
 from diffcdo.models.base import Marginals, Model
 from diffcdo.numerics.arrays import einsum, epsilon, take
 from diffcdo.numerics.derivatives import tripwire, without_derivatives
+from diffcdo.preparation import prepare_pool
 from diffcdo.pricing.attrition import scenarios_of, sides_of, sized
 from diffcdo.pricing.nested import nest_amounts, networks_of, top_distribution
 from diffcdo.pricing.sampling import simulation_of
-from diffcdo.problem import Problem, prepare_pool
+from diffcdo.problem import Problem
 from diffcdo.products.pool import Pool
 from diffcdo.structures import Nesting
 

@@ -18,8 +18,9 @@ from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import promote
 from diffcdo.numerics.derivatives import tripwire
+from diffcdo.preparation import prepare_pool
 from diffcdo.pricing.attrition import scenarios_of
-from diffcdo.problem import Problem, prepare_pool
+from diffcdo.problem import Problem
 from diffcdo.products.nest import Nest, nested, require_one_recovery
 from diffcdo.products.pool import Part, Pool
 from diffcdo.structures import exact_plans, known_networks, recoveries_of

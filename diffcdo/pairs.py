@@ -8,7 +8,8 @@ from diffcdo.market.dates import DateLike
 from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
-from diffcdo.problem import Problem, prepare_pool
+from diffcdo.preparation import prepare_pool
+from diffcdo.problem import Problem
 from diffcdo.products.pool import Pool
 
 

@@ -13,9 +13,10 @@ from diffcdo.models.base import Model
 from diffcdo.models.elliptical_checks import checked_one_correlation
 from diffcdo.models.gaussian import GaussianCopula
 from diffcdo.numerics.roots import implicit_root
+from diffcdo.preparation import prepare
 from diffcdo.pricing.prices import price, value
 from diffcdo.pricing.valuation import Valuation
-from diffcdo.problem import Problem, prepare
+from diffcdo.problem import Problem
 from diffcdo.products.nest import nested
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import Tranche, label

@@ -14,12 +14,13 @@ from diffcdo.models.base import FactorModel, Scenarios
 from diffcdo.models.multi_factor_dic import MultiFactorDIC
 from diffcdo.numerics.arrays import nan_unless, take
 from diffcdo.numerics.special import normal_cdf, normal_quantile
+from diffcdo.preparation import prepare, prepare_pool
 from diffcdo.pricing.attrition import Side, layer_amounts, scenarios_of, sides_of, sized
 from diffcdo.pricing.estimates import expected_attrition
 from diffcdo.pricing.prices import attrition_valuation, shaped
 from diffcdo.pricing.tranches import as_fractions
 from diffcdo.pricing.valuation import Valuation
-from diffcdo.problem import Problem, prepare, prepare_pool
+from diffcdo.problem import Problem
 from diffcdo.products.pool import Pool, require_plain
 from diffcdo.products.tranche import Tranche
 

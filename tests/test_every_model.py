@@ -8,7 +8,7 @@ from support import assert_close, bumped, central, flat_market
 
 import diffcdo as dc
 from diffcdo.models.base import FactorModel, Model
-from diffcdo.problem import prepare
+from diffcdo.preparation import prepare
 
 MARKET = flat_market(
     [0.05, 0.15, 0.3, 0.6, 1.0], [0.1, 0.3, 0.4, 0.4, 0.6], conventions="mid-period"

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import diffcdo as dc
 from diffcdo.cli.app import app
-from diffcdo.problem import prepare
+from diffcdo.preparation import prepare
 
 COUNT, KEY, END, YEARS = 60, jax.random.key(0), "2026-06-20", 213 / 365
 SCORES, STRIKES = np.linspace(-3, 4, 24), np.array([0, 0.05, 0.1, 0.2, 0.5])

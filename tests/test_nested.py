@@ -9,7 +9,7 @@ from reference import conditional
 from support import assert_close, bumped, central, flat_market, names, unit
 
 import diffcdo as dc
-from diffcdo.problem import prepare
+from diffcdo.preparation import prepare
 
 HAZARDS, N, RHO, KEY = np.geomspace(0.1, 0.9, 9), names(9), 0.3, jax.random.key(0)
 RECOVERIES = np.array([0.4, 0.4, 0.4, 0.4, 0.4, 0.4, 0.25, 0.55, 0.1])

@@ -13,8 +13,8 @@ from scipy.special import ndtr, ndtri
 from support import DATE, FLAT, assert_close, bumped, central, flat_market, names
 
 import diffcdo as dc
+from diffcdo.preparation import prepare
 from diffcdo.pricing.attrition import scenarios_of
-from diffcdo.problem import prepare
 
 COUNT, YEARS, RHO = 8, 121 / 365, 0.5
 HAZARDS, RECOVERIES = np.geomspace(0.2, 1.2, COUNT), np.array([0.4] * 5 + [0.25, 0.5, 0.05])

@@ -9,7 +9,7 @@ from support import assert_close, flat_market
 import diffcdo as dc
 from diffcdo.greeks.jumps import jump_to_default
 from diffcdo.numerics.sampling import SOBOL_BITS, sobol_uniforms
-from diffcdo.problem import prepare
+from diffcdo.preparation import prepare
 
 MARKET = flat_market(
     np.geomspace(0.01, 0.1, 10), np.linspace(0.2, 0.5, 10), conventions="mid-period"

@@ -19,8 +19,9 @@ from diffcdo.models.gaussian import GaussianCopula
 from diffcdo.numerics.arrays import epsilon
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.roots import find_root
+from diffcdo.preparation import prepare
 from diffcdo.pricing.prices import price, value
-from diffcdo.problem import Problem, prepare
+from diffcdo.problem import Problem
 from diffcdo.products.tranche import TrancheQuotes, index_rows, require_outstanding
 
 _GRID: tuple[float, ...] = (

@@ -32,9 +32,9 @@ from diffcdo.models.base_correlation import BaseCorrelation
 from diffcdo.models.dic import DefaultIndicatorCopula
 from diffcdo.models.elliptical import MOST_FITTED_CORRELATION
 from diffcdo.models.gaussian import GaussianCopula
+from diffcdo.preparation import prepare
 from diffcdo.pricing.prices import price
 from diffcdo.pricing.valuation import Valuation
-from diffcdo.problem import prepare
 from diffcdo.products.tranche import TrancheQuotes, index_rows
 
 

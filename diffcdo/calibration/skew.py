@@ -20,9 +20,10 @@ from diffcdo.numerics.arrays import epsilon, take
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.interpolation import linear
 from diffcdo.numerics.roots import find_root
+from diffcdo.preparation import prepare
 from diffcdo.pricing.estimates import final_losses
 from diffcdo.pricing.mapping import mapped_skews
-from diffcdo.problem import Problem, prepare
+from diffcdo.problem import Problem
 from diffcdo.products.pool import Pool, require_plain
 from diffcdo.products.tranche import Tranche
 

@@ -15,7 +15,7 @@ from diffcdo.cli.groups import Inputs
 from diffcdo.cli.output import Json, show, working
 from diffcdo.cli.reports import Output, described, model_plots, write_report
 from diffcdo.models.base import Model
-from diffcdo.report import records
+from diffcdo.report import fit_records, records
 from diffcdo.report.page import Plot
 from diffcdo.report.results import ResultTable
 from diffcdo.report.tables import fit_tables, price_table, risk_tables, table
@@ -46,7 +46,7 @@ def demo(
 
     with working("Calibrating"):
         fit = dc.calibrate(dc.BaseCorrelation(), quotes, market)
-        record = records.fit_record(fit)
+        record = fit_records.fit_record(fit)
     trades = dc.Tranche(pool, [0, 0.05], [0.05, 0.1], _END, coupon=0.05, notional=1e7)
     with working("Pricing and differentiating"):
         prices = records.price_records(trades, dc.price(trades, fit.market, fit.model))
@@ -96,7 +96,7 @@ def _under_base_correlation(shown: ResultTable) -> ResultTable:
 
 
 def _comparison_tables(fits: dict[str, dc.Fit], trades: dc.Tranche) -> Iterator[ResultTable]:
-    found = {label: records.fit_record(fit) for label, fit in fits.items()}
+    found = {label: fit_records.fit_record(fit) for label, fit in fits.items()}
     measures = [
         {"model": k, "chi_square": x["chi_square"], "rmse": x["rmse"]} for k, x in found.items()
     ]

@@ -22,7 +22,7 @@ from diffcdo.cli.reports import Output, described, fit_plots
 from diffcdo.io.saved import MODELS
 from diffcdo.market.dates import longest
 from diffcdo.models.base_correlation import Interpolation
-from diffcdo.report import records
+from diffcdo.report import fit_records
 from diffcdo.report.tables import fit_tables
 
 NO_FIT = 3
@@ -101,7 +101,9 @@ def calibrate(
         if compound:
             quoted = inputs.quotes(quotes, pool)
             roots = dc.compound_correlation(quoted, market, engine=engine)
-            record = records.compound_record(quoted, roots, *compound_errors(quoted, roots, engine))
+            record = fit_records.compound_record(
+                quoted, roots, *compound_errors(quoted, roots, engine)
+            )
         else:
             armageddon = None if armageddon_bp is None else armageddon_bp / 1e4
             settings = {"interpolation": interpolation, "alpha": alpha, "armageddon": armageddon}
@@ -119,11 +121,11 @@ def calibrate(
                 smoothness=smoothness,
                 progress=None if kind == "base-correlation" else progress_of(kind),
             )
-            record = records.fit_record(fit)
+            record = fit_records.fit_record(fit)
             if arbitrage:
                 horizon = longest(fit.quotes.maturity, market.date, market.conventions)
                 found = dc.find_arbitrage(pool, fit.market, fit.model, horizon, engine=fit.engine)
-                record["arbitrage"] = records.arbitrage_records(found)
+                record["arbitrage"] = fit_records.arbitrage_records(found)
             if out is not None and fit.converged:
                 dc.save_model(fit, out)
     facts = {"outcome": record["message"]} | ({} if compound else {"model": described(fit.model)})

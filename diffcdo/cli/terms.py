@@ -13,7 +13,7 @@ from diffcdo.checks import InputError
 from diffcdo.cli.parsing import fraction, number, one_of, strikes
 from diffcdo.io.files import from_percent
 from diffcdo.market.dates import DateOrder, to_maturity
-from diffcdo.problem import is_plain
+from diffcdo.preparation import is_plain
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -31,8 +31,9 @@ from diffcdo.market.market import Market, layout_of
 from diffcdo.market.quoting import Quoting, quoting_of
 from diffcdo.models.base import FactorModel, Model
 from diffcdo.numerics.arrays import einsum, promote
+from diffcdo.preparation import is_plain, prepare
 from diffcdo.pricing.prices import value
-from diffcdo.problem import Problem, Trades, is_plain, prepare
+from diffcdo.problem import Problem, Trades
 from diffcdo.products.tranche import TrancheQuotes, index_rows
 
 

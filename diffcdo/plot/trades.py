@@ -12,9 +12,9 @@ from diffcdo.market.market import Market
 from diffcdo.models.base import Model, Recovery
 from diffcdo.models.gaussian import GaussianCopula
 from diffcdo.plot.axes import Axes, labelled, log_scale, trade_labels, with_legend
+from diffcdo.preparation import prepare
 from diffcdo.pricing.estimates import expected_attrition
 from diffcdo.pricing.prices import price
-from diffcdo.problem import prepare
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.pool import Pool
 from diffcdo.products.tranche import Tranche

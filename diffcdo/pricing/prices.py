@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
+from diffcdo.preparation import prepare
 from diffcdo.pricing.estimates import attrition_batches, seasoning
 from diffcdo.pricing.swaps import swap_valuation
 from diffcdo.pricing.valuation import Valuation, legs_of, valuation
-from diffcdo.problem import Problem, Trades, prepare
+from diffcdo.problem import Problem, Trades
 
 
 def price(

@@ -6,14 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from diffcdo.arbitrage import Arbitrage
-from diffcdo.calibration.compound import CompoundCorrelation
-from diffcdo.calibration.fit import Fit
 from diffcdo.calibration.objectives import Quotes
 from diffcdo.checks import InputError
 from diffcdo.greeks.measures import Greeks
-from diffcdo.market.dates import years_to
-from diffcdo.market.market import Market, layout_of
+from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.models.base_correlation import BaseCorrelation
 from diffcdo.models.conditional_survival import ConditionalSurvival
@@ -23,13 +19,11 @@ from diffcdo.models.mapping import MappedBaseCorrelation
 from diffcdo.models.multi_factor_dic import MultiFactorDIC
 from diffcdo.models.random_loadings import RandomFactorLoadings
 from diffcdo.numerics.arrays import take
-from diffcdo.numerics.interpolation import linear
 from diffcdo.pricing.valuation import Valuation
 from diffcdo.problem import Trades
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.cds import Cds, CdsIndex
-from diffcdo.products.expected_losses import ExpectedLosses
-from diffcdo.products.tranche import Tranche, TrancheQuotes
+from diffcdo.products.tranche import Tranche
 
 Record = dict[str, Any]
 EXTRA_MEASURES = ("gamma", "recovery", "rates", "jump-to-default", "theta", "hedge-ratio")
@@ -59,7 +53,7 @@ def cds_records(trades: Cds, values: Valuation) -> list[Record]:
 
 def _money(trades: Trades, values: Valuation) -> Record:
     return {
-        "coupon_bp": _scaled(trades.coupon, 1e4),
+        "coupon_bp": as_typed(trades.coupon, 1e4),
         "notional": trades.notional,
         "upfront_pct": 100 * np.asarray(values.upfront),
         "dirty_upfront_pct": 100 * np.asarray(values.dirty_upfront),
@@ -68,16 +62,6 @@ def _money(trades: Trades, values: Valuation) -> Record:
         "cash_settlement": values.cash_settlement,
         "annuity": values.annuity,
     }
-
-
-def arbitrage_records(found: list[Arbitrage]) -> list[Record]:
-    return rows_of(
-        kind=[each.kind for each in found],
-        maturity=[str(each.maturity) for each in found],
-        attach_pct=_scaled([each.attach for each in found], 100),
-        detach_pct=_scaled([each.detach for each in found], 100),
-        size_pct=[100 * each.size for each in found],
-    )
 
 
 def risk_records(
@@ -132,12 +116,12 @@ def risk_records(
         for number, surface in enumerate(surfaces, start=1):
             rows = rows_of(
                 maturity=[str(each) for each in surface.maturities for _ in surface.strikes],
-                strike_pct=_scaled(surface.strikes * len(surface.maturities), 100),
+                strike_pct=as_typed(surface.strikes * len(surface.maturities), 100),
                 correlation_point=np.asarray(surface.correlations)[trade].ravel() / 100,
             )
             index = {"index": number} if len(surfaces) > 1 else {}
             record.setdefault("strikes", []).extend(index | row for row in rows)
-        if parameters := _parameters(take(risk.model, trade), "derivative"):
+        if parameters := parameter_rows(take(risk.model, trade), "derivative"):
             record["parameters"] = parameters
     return records
 
@@ -182,7 +166,7 @@ def _in_market_order(model: Elliptical, market: Market, by_row: np.ndarray) -> n
     return padded[:, [place.get(name, -1) for name in market.names]]
 
 
-def _parameters(model: Model | None, key: str) -> list[Record]:
+def parameter_rows(model: Model | None, key: str) -> list[Record]:
     """Those that are neither a correlation nor given name by name."""
     if isinstance(model, ConditionalSurvival):
         return [
@@ -206,70 +190,6 @@ def quote_risk_records(quotes: Quotes, risk: Greeks) -> list[list[Record]]:
     return [rows_of(**identity(quotes), quote01=row) for row in np.asarray(risk.quote01)]
 
 
-def fit_record(fit: Fit) -> Record:
-    quotes, model = fit.quotes, fit.model
-    rows = _quote_rows(quotes, fit.residuals, fitted=np.isfinite(fit.tolerances))
-    record: Record = {"converged": fit.converged, "message": fit.message}
-    if isinstance(model, BaseCorrelation):
-        met = np.abs(fit.residuals) <= np.asarray(fit.tolerances)
-        for row, correlation, within in zip(rows, _base_correlations(fit), met, strict=True):
-            if row["fitted"] and within:
-                row["base_correlation"] = correlation
-    elif isinstance(model, Elliptical) and model.loadings is not None:
-        record["loadings"] = rows_of(name=model.names or fit.market.names, loading=model.loadings)
-    elif isinstance(model, Elliptical | DoubleTCopula):
-        record["correlation"] = float(np.asarray(model.correlation))
-    if parameters := _parameters(model, "value"):
-        record["parameters"] = parameters
-    if fit.smoothness is not None:
-        record["smoothness"] = fit.smoothness
-    if fit.chi_square is not None and not isinstance(model, BaseCorrelation):
-        record["chi_square"] = float(fit.chi_square)
-        if fit.rmse is not None:
-            record["rmse"] = float(fit.rmse)
-    return {**record, **_basis(fit.market), "quotes": rows}
-
-
-def compound_record(
-    quotes: TrancheQuotes, roots: CompoundCorrelation, errors: np.ndarray, missed: list[str]
-) -> Record:
-    rows = _quote_rows(quotes, errors)
-    for row, *pair in zip(rows, roots.first.tolist(), roots.second.tolist(), strict=True):
-        row["compound_correlations"] = [root for root in pair if not np.isnan(root)]
-    message = (
-        "\n  ".join(["some quotes have no root", *missed]) if missed else "every tranche has a root"
-    )
-    return {"converged": not missed, "message": message, **_basis(roots.market), "quotes": rows}
-
-
-def _base_correlations(fit: Fit) -> list[float]:
-    """The surface at each quote's own detachment and maturity."""
-    surface = fit.model.resolve(layout_of(fit.market))
-    when = (fit.market.date, fit.market.conventions)
-    times = np.array([years_to(maturity, *when) for maturity in fit.quotes.maturity])
-    return jax.jit(jax.vmap(lambda k, t: linear(k, *surface.skew(t))))(
-        np.array(fit.quotes.detach), times
-    ).tolist()
-
-
-def _quote_rows(quotes: Quotes, errors: Any, **more: Any) -> list[Record]:
-    if isinstance(quotes, ExpectedLosses):
-        quoted = {"expected_loss_pct": _scaled(quotes.losses, 100)}
-    else:
-        quoted = {
-            "upfront_pct": _scaled(quotes.upfront, 100),
-            "running_bp": _scaled(quotes.running, 1e4),
-        }
-    return rows_of(**identity(quotes), **quoted, error_bp=1e4 * np.asarray(errors), **more)
-
-
-def _basis(market: Market) -> Record:
-    if market.basis is None:
-        return {}
-    maturities = list(map(str, market.basis.maturities))
-    return {"index_basis": rows_of(maturity=maturities, hazard_factor=market.basis.factors)}
-
-
 def identity(trades: Trades | Quotes) -> Record:
     if isinstance(trades, Cds | CdsIndex):
         names = trades.name if isinstance(trades, Cds) else ["index"] * len(trades.maturity)
@@ -278,12 +198,12 @@ def identity(trades: Trades | Quotes) -> Record:
         return {"maturity": list(map(str, trades.maturity)), "n": trades.n}
     return {
         "maturity": list(map(str, trades.maturity)),
-        "attach_pct": _scaled(trades.attach, 100),
-        "detach_pct": _scaled(trades.detach, 100),
+        "attach_pct": as_typed(trades.attach, 100),
+        "detach_pct": as_typed(trades.detach, 100),
     }
 
 
-def _scaled(terms: Any, factor: float) -> np.ndarray:
+def as_typed(terms: Any, factor: float) -> np.ndarray:
     """Terms as they were typed: 7, not 7.000000000000001."""
     return np.round(factor * np.asarray(terms), 10)
 

@@ -14,7 +14,7 @@ from diffcdo.greeks.measures import Greeks
 from diffcdo.pricing.valuation import Valuation
 from diffcdo.problem import Trades
 from diffcdo.proxy import RiskEquivalent
-from diffcdo.report import records, structured
+from diffcdo.report import fit_records, records, structured
 from diffcdo.report.results import ResultTable
 from diffcdo.report.tables import VALUE_TITLE, price_table, quotes_table, table
 
@@ -32,7 +32,7 @@ def tabulate(result: Result, trades: Trades | None = None) -> ResultTable:
         tabulate(price(tranches, market, model), tranches).to_csv("prices.csv")
     """
     if isinstance(result, Fit):
-        return quotes_table(records.fit_record(result))
+        return quotes_table(fit_records.fit_record(result))
     if isinstance(result, LossDistribution):
         columns = {"loss_pct": 100 * np.asarray(result.losses), "probability": result.probabilities}
         return table("The distribution of the pool's loss", records.rows_of(**columns))

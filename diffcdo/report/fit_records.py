@@ -1,0 +1,94 @@
+"""Calibrations as records."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from diffcdo.arbitrage import Arbitrage
+from diffcdo.calibration.compound import CompoundCorrelation
+from diffcdo.calibration.fit import Fit
+from diffcdo.calibration.objectives import Quotes
+from diffcdo.market.dates import years_to
+from diffcdo.market.market import Market, layout_of
+from diffcdo.models.base_correlation import BaseCorrelation
+from diffcdo.models.double_t import DoubleTCopula
+from diffcdo.models.elliptical import Elliptical
+from diffcdo.numerics.interpolation import linear
+from diffcdo.products.expected_losses import ExpectedLosses
+from diffcdo.products.tranche import TrancheQuotes
+from diffcdo.report.records import Record, as_typed, identity, parameter_rows, rows_of
+
+
+def fit_record(fit: Fit) -> Record:
+    quotes, model = fit.quotes, fit.model
+    rows = _quote_rows(quotes, fit.residuals, fitted=np.isfinite(fit.tolerances))
+    record: Record = {"converged": fit.converged, "message": fit.message}
+    if isinstance(model, BaseCorrelation):
+        met = np.abs(fit.residuals) <= np.asarray(fit.tolerances)
+        for row, correlation, within in zip(rows, _base_correlations(fit), met, strict=True):
+            if row["fitted"] and within:
+                row["base_correlation"] = correlation
+    elif isinstance(model, Elliptical) and model.loadings is not None:
+        record["loadings"] = rows_of(name=model.names or fit.market.names, loading=model.loadings)
+    elif isinstance(model, Elliptical | DoubleTCopula):
+        record["correlation"] = float(np.asarray(model.correlation))
+    if parameters := parameter_rows(model, "value"):
+        record["parameters"] = parameters
+    if fit.smoothness is not None:
+        record["smoothness"] = fit.smoothness
+    if fit.chi_square is not None and not isinstance(model, BaseCorrelation):
+        record["chi_square"] = float(fit.chi_square)
+        if fit.rmse is not None:
+            record["rmse"] = float(fit.rmse)
+    return {**record, **_basis(fit.market), "quotes": rows}
+
+
+def compound_record(
+    quotes: TrancheQuotes, roots: CompoundCorrelation, errors: np.ndarray, missed: list[str]
+) -> Record:
+    rows = _quote_rows(quotes, errors)
+    for row, *pair in zip(rows, roots.first.tolist(), roots.second.tolist(), strict=True):
+        row["compound_correlations"] = [root for root in pair if not np.isnan(root)]
+    message = (
+        "\n  ".join(["some quotes have no root", *missed]) if missed else "every tranche has a root"
+    )
+    return {"converged": not missed, "message": message, **_basis(roots.market), "quotes": rows}
+
+
+def _base_correlations(fit: Fit) -> list[float]:
+    """The surface at each quote's own detachment and maturity."""
+    surface = fit.model.resolve(layout_of(fit.market))
+    when = (fit.market.date, fit.market.conventions)
+    times = np.array([years_to(maturity, *when) for maturity in fit.quotes.maturity])
+    return jax.jit(jax.vmap(lambda k, t: linear(k, *surface.skew(t))))(
+        np.array(fit.quotes.detach), times
+    ).tolist()
+
+
+def _quote_rows(quotes: Quotes, errors: Any, **more: Any) -> list[Record]:
+    if isinstance(quotes, ExpectedLosses):
+        quoted = {"expected_loss_pct": as_typed(quotes.losses, 100)}
+    else:
+        quoted = {
+            "upfront_pct": as_typed(quotes.upfront, 100),
+            "running_bp": as_typed(quotes.running, 1e4),
+        }
+    return rows_of(**identity(quotes), **quoted, error_bp=1e4 * np.asarray(errors), **more)
+
+
+def _basis(market: Market) -> Record:
+    if market.basis is None:
+        return {}
+    maturities = list(map(str, market.basis.maturities))
+    return {"index_basis": rows_of(maturity=maturities, hazard_factor=market.basis.factors)}
+
+
+def arbitrage_records(found: list[Arbitrage]) -> list[Record]:
+    return rows_of(
+        kind=[each.kind for each in found],
+        maturity=[str(each.maturity) for each in found],
+        attach_pct=as_typed([each.attach for each in found], 100),
+        detach_pct=as_typed([each.detach for each in found], 100),
+        size_pct=[100 * each.size for each in found],
+    )
