@@ -27,8 +27,10 @@ class Quantity(NamedTuple):
 
 
 def _basis_points(sizes: np.ndarray) -> Unit | None:
-    """As percents, they would be those of a pool that is all but in default."""
-    return "bp" if np.median(sizes) >= (5 if sizes.max() > 100 else 15) else None
+    """As percents, they would be those of a pool that is all but in default. One that is tiny may
+    be a fraction among basis points."""
+    large = np.median(sizes) >= (5 if sizes.max() > 100 else 15)
+    return "bp" if large and sizes.min() >= 0.2 else None
 
 
 def _fractions(sizes: np.ndarray) -> Unit | None:
@@ -56,7 +58,11 @@ PRICE = Quantity(
     "upfront", lambda x: 0.01 <= x < 2, "a price from 1% to below 200%", lambda sizes: "%"
 )
 RECOVERY = Quantity(
-    "recovery", lambda r: 0 <= r < 1, "a fraction below 1, or a percent with its sign", _fractions
+    "recovery",
+    lambda r: 0 <= r < 1,
+    "a fraction below 1, or a percent with its sign",
+    _fractions,
+    0.01,
 )
 RECOVERED = Quantity(
     "recovery",
@@ -149,8 +155,9 @@ def _stated(table: Table, field: str, quantity: Quantity) -> Unit | None:
 
 
 def _evident(table: Table, cells: dict, bare: list[tuple[int, str]], quantity: Quantity) -> Unit:
-    row, field = table.rows[bare[0][0]], bare[0][1]
     sizes = np.array([abs(float(cells[place].value)) for place in bare])
+    k, field = bare[int(sizes.argmin()) if quantity.evident is _basis_points else 0]
+    row = table.rows[k]
     unit = quantity.evident(sizes)
     others = {number.unit for number in cells.values()} - {None, unit}
     if unit and not others:

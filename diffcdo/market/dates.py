@@ -62,6 +62,8 @@ def date_readings(text: str) -> dict[Any, dt.date]:
     forms += [("day-first", f"%d %m %{y}") for y in "Yy"] + [
         ("month-first", f"%m %d %{y}") for y in "Yy"
     ]
+    if re.fullmatch(r"\d\d-\d\d-\d\d", text):
+        forms.append(("year-first", "%y %m %d"))
     found = {}
     for way, form in forms if words.count(" ") == 2 else ():
         with contextlib.suppress(ValueError):
