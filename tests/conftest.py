@@ -7,12 +7,6 @@ from pathlib import Path
 # Two workers' threads would spin against each other on two cores, at a hundredfold cost.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# With a core of its own, a worker's XLA hands no work between threads, which saves a tenth.
-if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
-    cores, worker = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER"][2:])
-    if len(cores) == int(os.environ["PYTEST_XDIST_WORKER_COUNT"]):
-        os.sched_setaffinity(0, [cores[worker]])
-
 import jax
 import pytest
 

@@ -91,6 +91,7 @@ def bespoke_risk_by_refitting(model, quotes, trades, row, **options):
     return 1e-4 * central(value, 1e-6)
 
 
+@pytest.mark.long
 def test_risk_by_strike_and_by_quote_matches_central_differences(fit, quotes):
     trades = dc.Tranche(POOL, 0.05, [0.1, 0.15, 0.2, 0.3, 0.4, 0.9, 1], MATURITY, coupon=0.02)
     risk = dc.greeks(trades, fit.market, fit)

@@ -56,6 +56,7 @@ def test_default_nodes_are_converged(prices):
     )
 
 
+@pytest.mark.long
 def test_simulation_agrees(optimised, prices):
     simulated = dc.price(
         QUOTES.tranches, MARKET, paper_model(), engine=dc.MonteCarlo(KEY, paths=60_000)
@@ -193,6 +194,7 @@ def test_held_loadings_give_the_same_price_until_they_break_equation_9():
     assert np.isnan(jax.jit(dc.price)(TRADES, SMALL, broken).pv).all()
 
 
+@pytest.mark.long
 def test_default_times_have_the_model_s_law_and_cluster(optimised):
     market = flat_market(HAZARDS, conventions="mid-period")
     times = np.asarray(
@@ -227,6 +229,7 @@ def test_a_user_s_own_factor_needs_only_its_transform():
     assert float(value.expected_loss) == pytest.approx((-1) ** sets.sum(1) @ survive, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_fit_over_two_maturities_recovers_its_parameters():
     model = dc.ConditionalSurvival([dc.PolyaProcess(0.1, 0.08)], horizon="2Y")
     terms = (TRADES.pool, [0, 0.1, 0.3], [0.1, 0.3, 0.55], TRADES.maturity)

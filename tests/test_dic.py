@@ -117,6 +117,7 @@ def test_equations_2_3_and_5(years, row):
         np.testing.assert_allclose(p[name], expected, atol=1e-12)
 
 
+@pytest.mark.long
 def test_greeks_between_the_maturities():
     model = small_model(armageddon=0.002)
     risk = dc.greeks(STACK, SMALL, model)

@@ -137,6 +137,7 @@ def test_jump_to_default(risk, name):
     np.testing.assert_allclose(risk.jump_to_default[:, name], expected, atol=1e-7)
 
 
+@pytest.mark.long
 def test_jump_to_default_under_an_approximate_engine():
     curves, engine = flat_market([0.02, 0.05, 0.1, 0.03]), dc.LargePool()
     trades, model = dc.Tranche(dc.Pool(names(4)), 0.1, 0.3, "1Y"), dc.GaussianCopula(0.6)

@@ -100,6 +100,7 @@ def risk():
     return dc.greeks(stack(), dc.bootstrap(CDS, FLAT), dc.MappedBaseCorrelation(INDEX))
 
 
+@pytest.mark.long
 def test_greeks_flow_through_the_mapping(risk):
     def pv(cds=CDS, surface=SURFACE, market=INDEX.market):
         model = dc.MappedBaseCorrelation(dc.ReferenceIndex(surface, INDEX_POOL, market))
@@ -116,6 +117,7 @@ def test_greeks_flow_through_the_mapping(risk):
     assert_close(risk.model.indices[0].market.hazards.sum((1, 2)), index)
 
 
+@pytest.mark.long
 def test_jump_to_default_maps_again(risk):
     market, model = dc.bootstrap(CDS, FLAT), dc.MappedBaseCorrelation(INDEX)
     before, after = (

@@ -97,6 +97,7 @@ def test_standard_errors_are_honest_and_each_device_cuts_them():
 
 
 @pytest.mark.parametrize("correlation", [0.7, MATRIX], ids=["quadrature", "sobol"])
+@pytest.mark.long
 def test_greeks(correlation):
     model = joined(correlation)
     risk, way = dc.greeks(TRADES, MARKET, model), 1 - np.eye(3) if np.ndim(correlation) else 1.0

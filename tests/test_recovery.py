@@ -86,6 +86,7 @@ def test_each_name_keeps_its_expected_loss(kind):
 
 
 @pytest.mark.parametrize(("build", "kind"), [(copula, "normal"), (survival_model, "discrete")])
+@pytest.mark.long
 def test_the_library_s_own_simulation_agrees_on_both_legs(build, kind):
     exact = dc.price(TRADES, MARKET, build(kind))
     engine = dc.MonteCarlo(jax.random.key(0), paths=100_000)
@@ -122,6 +123,7 @@ def test_the_loss_distribution_has_the_same_tranches():
     assert float(losses.mean) == pytest.approx(WEIGHTS @ (P * (1 - RECOVERIES)), abs=1e-8)
 
 
+@pytest.mark.long
 def test_greeks():
     cds = dc.CdsQuotes(POOL.names, "1Y", (HAZARDS / 2)[:, None], RECOVERIES, date=DATE)
     market, model = dc.bootstrap(cds, FLAT), copula("normal")
@@ -180,6 +182,7 @@ def test_a_file_of_format_1_keeps_each_kind_of_recovery(tmp_path):
         assert model.interpolation == "expected-loss"
 
 
+@pytest.mark.long
 def test_calibration_holds_the_recovery():
     terms, engine = (POOL, 0, 0.1, "2026-03-20"), dc.ConditionalNormal()
     spread = dc.price(dc.Tranche(*terms), MARKET, copula("markdown"), engine=engine).par_spread

@@ -40,6 +40,7 @@ def test_both_interpolations_agree_at_the_points():
     np.testing.assert_allclose(*values, atol=1e-12)
 
 
+@pytest.mark.long
 def test_the_spline_is_differentiable_in_its_correlations():
     trades = dc.Tranche(POOL, [0, 0.04, 0.1, 0.4], [0.02, 0.08, 0.2, 1], "9M", coupon=0.01)
     direction = np.random.default_rng(0).normal(size=(2, 3))
