@@ -7,6 +7,7 @@ from importlib.metadata import version as _version
 
 from diffcdo import plot
 from diffcdo.arbitrage import Arbitrage, find_arbitrage
+from diffcdo.books.valuation import BookValuation, price_book
 from diffcdo.calibration.calibrate import calibrate
 from diffcdo.calibration.compound import CompoundCorrelation, compound_correlation
 from diffcdo.calibration.fit import Fit
@@ -27,7 +28,7 @@ from diffcdo.io.options import ReadOptions
 from diffcdo.io.pools import read_cds_quotes, read_market, read_pool
 from diffcdo.io.quotes import read_expected_losses, read_tranche_quotes
 from diffcdo.io.saved import SavedModel, load_model, save_model
-from diffcdo.io.trades import read_trade
+from diffcdo.io.trades import read_book, read_trade
 from diffcdo.joint import JointLossDistribution, joint_loss_distribution
 from diffcdo.market.basis import IndexBasis
 from diffcdo.market.bootstrap import bootstrap
@@ -56,6 +57,7 @@ from diffcdo.paths import default_times
 from diffcdo.pricing.prices import price
 from diffcdo.pricing.valuation import Valuation
 from diffcdo.products.basket import NthToDefault
+from diffcdo.products.book import Book
 from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.expected_losses import ExpectedLosses
 from diffcdo.products.parts import Layer, Trigger
@@ -71,6 +73,8 @@ __version__ = _version("diffcdo")
 __all__ = [
     "Arbitrage",
     "BaseCorrelation",
+    "Book",
+    "BookValuation",
     "Cds",
     "CdsIndex",
     "CdsQuotes",
@@ -139,7 +143,9 @@ __all__ = [
     "nearest_correlation",
     "plot",
     "price",
+    "price_book",
     "quanto_price",
+    "read_book",
     "read_cds_quotes",
     "read_correlation_matrix",
     "read_discount_curve",

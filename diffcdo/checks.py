@@ -23,11 +23,13 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the argument, file, row or credit at fault."""
 
 
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is being traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return None
-    return np.asarray(value, dtype=float)
+    return None if is_traced(value) else np.asarray(value, dtype=float)
 
 
 def primal(array: Any) -> np.ndarray | None:
@@ -88,19 +90,19 @@ def choice(argument: str, value: Any, options: Any) -> Any:
     return str(value)
 
 
-def distinct_names(names: Iterable[str]) -> tuple[str, ...]:
-    """Credit names as a tuple: at least one, all text, and none twice."""
+def distinct_names(names: Iterable[str], kind: str = "name") -> tuple[str, ...]:
+    """Names or ids as a tuple: at least one, all text, and none twice."""
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise InputError(f"names must be a list of names, not {names!r}")
     names = tuple(names)
     if not names:
-        raise InputError("there must be at least one name")
+        raise InputError(f"there must be at least one {kind}")
     for name in names:
         if not isinstance(name, str) or not name.strip():
-            raise InputError(f"each name must be text that is not blank, not {name!r}")
+            raise InputError(f"each {kind} must be text that is not blank, not {name!r}")
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
-        raise InputError(f"duplicate name: {listing(repeated)}")
+        raise InputError(f"duplicate {kind}: {listing(repeated)}")
     return tuple(map(str, names))
 
 

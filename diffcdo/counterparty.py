@@ -30,7 +30,7 @@ from diffcdo.numerics.derivatives import first_order
 from diffcdo.preparation import prepare, prepare_pool
 from diffcdo.pricing.attrition import Side, layer_amounts, sides_of, sized
 from diffcdo.pricing.estimates import attrition_batches, simulated_attrition
-from diffcdo.pricing.nested import nested_attrition
+from diffcdo.pricing.nested import summed_nest
 from diffcdo.pricing.prices import attrition_valuation, batch_valuation, standard_error
 from diffcdo.pricing.sampling import at_other_dates, followed_scenarios, simulation_of
 from diffcdo.pricing.tranches import as_fractions
@@ -137,7 +137,7 @@ def _summed(problem: Problem, wide: Problem) -> Float[Array, "2 trade date"]:
     def attrition(weights: Array) -> Float[Array, "2 trade date"]:
         scenarios = Scenarios(weights, followed.factors, _others(followed.conditional))
         if problem.structure is not None:
-            return nested_attrition(problem, scenarios)
+            return summed_nest(problem, scenarios)
 
         def one_side(side: Side) -> Float[Array, "layer date"]:
             scaled, amounts = sized(problem, scenarios, side)

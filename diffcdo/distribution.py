@@ -83,11 +83,10 @@ def _distribution(problem: Problem) -> tuple[Array, Array]:
     if isinstance(problem.engine, MonteCarlo):
         losses, probabilities = without_derivatives(_simulated, (problem, marginals))
     elif isinstance(problem.structure, Nesting):
-        scenarios = scenarios_of(problem, problem.factor_model, marginals, jnp.ones(1, bool))
-        levels, masses = top_distribution(problem, scenarios, 0)
+        levels, masses = top_distribution(problem, scenarios_of(problem, marginals), 0)
         losses, probabilities = levels + tripwire(networks_of(problem)[0]), masses[0, 0]
     else:
-        scenarios = scenarios_of(problem, problem.factor_model, marginals, jnp.ones(1, bool))
+        scenarios = scenarios_of(problem, marginals)
         side = take(sides_of(problem, problem.terms.attach, problem.terms.detach), 0)
         losses, probabilities = problem.summing_engine.distribution(
             *sized(problem, scenarios, side)

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, require_type
@@ -65,7 +64,7 @@ def joint_loss_distribution(
 def _distribution(problem: Problem, nest: Nest, plan: Recursion) -> JointLossDistribution:
     problem, (nest, plan) = problem.flattened(), promote((nest, plan))
     marginals = problem.marginals(problem.plan.times[-1:])
-    scenarios = scenarios_of(problem, problem.factor_model, marginals, jnp.ones(1, bool))
+    scenarios = scenarios_of(problem, marginals)
     network = nest.network(marginals.curves.recoveries, None, losses=True)
     losses = tuple(levels + tripwire(network) for levels in plan.levels)
     return JointLossDistribution(losses, joint_masses(scenarios, network, plan)[0, 0])

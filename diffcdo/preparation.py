@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from diffcdo.checks import InputError, concrete, listing, require_type, warn_of_float32
@@ -22,8 +21,9 @@ from diffcdo.market.holdings import Holdings, defaulted_names, holdings_of
 from diffcdo.market.market import Layout, Market, curves_of, layout_of
 from diffcdo.models.base import FactorModel, Model
 from diffcdo.models.mapping import Mapping
-from diffcdo.problem import Plan, Problem, Terms, Trades
+from diffcdo.problem import Plan, Problem, Terms
 from diffcdo.products.basket import NthToDefault
+from diffcdo.products.book import Trades
 from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.nest import nested
 from diffcdo.products.pool import Pool
@@ -151,14 +151,14 @@ def _terms(trades: Trades) -> Terms:
 
 def _names_held(trades: Trades, market: Market) -> tuple[tuple[str, ...], Holdings, Any]:
     if isinstance(trades, NthToDefault):
-        return *holdings_of(trades.pool.names, jnp.ones(len(trades.pool.names)), market), None
+        return *holdings_of(trades.pool.names, np.ones(len(trades.pool.names)), market), None
     if not isinstance(trades, Cds):
         return *holdings_of(trades.pool.names, trades.pool.notionals, market), None
     place = {name: k for k, name in enumerate(dict.fromkeys(trades.name))}
     if dead := [name for name in defaulted_names(market) if name in place]:
         raise InputError(f"a CDS needs a name that is alive, but {listing(dead)} has defaulted")
     picks = np.array([place[name] for name in trades.name])
-    return *holdings_of(tuple(place), jnp.ones(len(place)), market), picks
+    return *holdings_of(tuple(place), np.ones(len(place)), market), picks
 
 
 def _specialised(engine: DeterministicEngine, pools: list[Any]) -> DeterministicEngine:

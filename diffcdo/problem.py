@@ -17,12 +17,7 @@ from diffcdo.models.base import FactorModel, Marginals, Recovery
 from diffcdo.models.base_correlation import Surface
 from diffcdo.models.mapping import Mapping
 from diffcdo.numerics.arrays import promote, take
-from diffcdo.products.basket import NthToDefault
-from diffcdo.products.cds import Cds, CdsIndex
-from diffcdo.products.tranche import Tranche
 from diffcdo.structures import Basket, Nesting
-
-Trades = Tranche | NthToDefault | Cds | CdsIndex
 
 
 class Plan(NamedTuple):
@@ -75,6 +70,8 @@ class Problem:
         default=None, metadata={"static": True}
     )
 
+    solved: Array | None = None  # `Marginals.solved` at `plan.times`, if a book has shared it
+
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
 
@@ -116,9 +113,12 @@ class Problem:
     def recovery_under(self, model: FactorModel | Surface) -> Recovery | None:
         return model.recovery if self.fixed_recovery is None else None
 
-    def graded(self, marginals: Marginals) -> Marginals:
-        """With the shares that any stochastic recovery needs."""
-        recovery = self.recovery_under(self.factor_model)
+    def graded(self, marginals: Marginals, model: FactorModel | None = None) -> Marginals:
+        """With the shares of any stochastic recovery, and any points that the engine chooses."""
+        model = self.factor_model if model is None else model
+        if isinstance(self.engine, DeterministicEngine):
+            marginals = marginals._replace(draws=self.engine.draws(model), solved=self.solved)
+        recovery = self.recovery_under(model)
         return marginals if recovery is None else recovery.graded(marginals)
 
     def marginals(self, times: Float[Array, " date"]) -> Marginals:
@@ -126,6 +126,10 @@ class Problem:
         return Marginals(
             times, curves.default_probabilities(times), self.plan.rows, curves, self.context
         )
+
+    @property
+    def used_dates(self) -> Bool[Array, " date"]:
+        return self.plan.used[self.plan.contracts].any(0)
 
     @property
     def weights(self) -> Float[Array, " name"]:

@@ -10,7 +10,7 @@ from diffcdo.engines.choice import summing_engine
 from diffcdo.engines.tabulated import scenario_means
 from diffcdo.market.dates import longest
 from diffcdo.market.market import Market
-from diffcdo.models.base import FactorModel, Scenarios
+from diffcdo.models.base import Scenarios
 from diffcdo.models.multi_factor_dic import MultiFactorDIC
 from diffcdo.numerics.arrays import nan_unless, take
 from diffcdo.numerics.special import normal_cdf, normal_quantile
@@ -91,10 +91,7 @@ def _value(
 
 
 def _scenarios(problem: Problem, times: Array) -> Scenarios:
-    assert isinstance(problem.model, FactorModel)
-    return scenarios_of(
-        problem, problem.model, problem.marginals(times), jnp.ones(len(times), bool)
-    )
+    return scenarios_of(problem, problem.marginals(times))
 
 
 def _tilt(weights: Array, gaps: Array, drift: Array) -> Float[Array, " scenario"]:

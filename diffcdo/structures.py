@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, concrete, primal
+from diffcdo.checks import InputError, concrete, is_traced, primal
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import can_be_summed, usual_simulation
 from diffcdo.engines.exact import Exact
@@ -81,9 +81,7 @@ def nesting_of(
         return unplanned, engine
     few = len(held.alive) <= _MOST_ENUMERATED and not random and can_be_summed(model)
     otherwise = unplanned, Exact() if few else usual_simulation()
-    moving = moving or any(
-        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((held.nest, recoveries, fixed))
-    )
+    moving = moving or is_traced((held.nest, recoveries, fixed))
     try:
         plans, costs = exact_plans(
             held.nest, networks, highest[: 1 + amortises], random, moving, _SIMULATE

@@ -13,6 +13,7 @@ import pytest
 gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects, which JAX then keeps
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)  # books use them all, and other work only on request
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Most programs here run once, so are compiled in haste, which is three times sooner. Tests that

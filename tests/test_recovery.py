@@ -76,8 +76,7 @@ def test_each_name_keeps_its_expected_loss(kind):
     @jax.jit
     def by_name(problem):
         problem = problem.flattened()
-        marginals, used = problem.marginals(problem.plan.times), np.ones(2, bool)
-        scenarios = scenarios_of(problem, problem.model, marginals, used)
+        scenarios = scenarios_of(problem, problem.marginals(problem.plan.times))
         return scenarios.total(lambda o, w: (o.probabilities * (1 - o.fractions)).sum(0) @ w)[-1]
 
     for model in (*(copula(kind, c) for c in (0, 0.3, 0.9, 0.99)), survival_model(kind)):

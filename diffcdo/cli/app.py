@@ -2,18 +2,18 @@
 
 import functools
 import io
-import os
 import sys
 import warnings
 from collections.abc import Callable
 from typing import Annotated, Any
 
 import jax
-import platformdirs
 import typer
 
 import diffcdo
 from diffcdo.checks import InputError
+from diffcdo.cli.books import book
+from diffcdo.cli.cache import keep_programs
 from diffcdo.cli.cds import cds
 from diffcdo.cli.demo import demo
 from diffcdo.cli.fitting import calibrate
@@ -59,27 +59,15 @@ def _without_traceback(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in (demo, price, risk, proxy, calibrate, cds, check):
+for _command in (demo, price, risk, book, proxy, calibrate, cds, check):
     app.command()(_without_traceback(flattened(_command)))
 
 
 def main() -> None:
     end_at_once_on_interrupt()
     jax.config.update("jax_enable_x64", True)
-    _keep_compiled_programs()
+    keep_programs()
     warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may lie outside the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="diffcdo")
-
-
-def _keep_compiled_programs() -> None:
-    """Turns on JAX's compilation cache, unless there is nowhere to keep it."""
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("diffcdo")
-    try:
-        os.makedirs(folder, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Annotated
 
@@ -34,12 +34,15 @@ def note(text: str) -> None:
 
 
 @contextmanager
-def working(task: str) -> Iterator[None]:
-    """On a terminal, a line that shows the task and the time that it has taken."""
+def working(task: str) -> Iterator[Callable[[str], None]]:
+    """On a terminal, a line that shows the task and the time that it has taken. It gives a way to
+    put news in place of the task."""
     console, columns = Console(stderr=True), (SpinnerColumn(), TimeElapsedColumn())
-    text = TextColumn(f"{task} (a first run compiles, and later ones reuse that)")
+    text = TextColumn("{task.description}")
     with Progress(
         *columns, text, console=console, transient=True, disable=not console.is_terminal
     ) as progress:
-        progress.add_task(task, total=None)
-        yield
+        line = progress.add_task(
+            f"{task} (a first run compiles, and later ones reuse that)", total=None
+        )
+        yield lambda news: progress.update(line, description=news)

@@ -15,10 +15,8 @@ from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Modelling, Setting
 from diffcdo.cli.output import working
 from diffcdo.cli.parsing import fraction
-from diffcdo.cli.reports import Output, described, model_plots, trade_plots
+from diffcdo.cli.reports import Output, model_facts, model_plots, trade_plots
 from diffcdo.cli.terms import Terms
-from diffcdo.engines.base import Engine
-from diffcdo.models.base import Model
 from diffcdo.report import records, structured
 from diffcdo.report.page import Plot
 from diffcdo.report.tables import VALUE_TITLE, price_table, proxy_tables, risk_tables, table
@@ -51,7 +49,7 @@ def price(
         results = [one | other for one, other in zip(results, exposures, strict=True)]
     plots = trade_plots(trades, market, model, engine)
     output.give(
-        {"results": results}, tables, results, "Prices", _facts(model, engine), market, plots
+        {"results": results}, tables, results, "Prices", model_facts(model, engine), market, plots
     )
 
 
@@ -75,7 +73,7 @@ def proxy(
     plots: list[Plot] = [partial(plot.overlap, trades.pool), partial(plot.deltas, found.real_risk)]
     page = (
         "The risk-equivalent tranche",
-        _facts(model, engine),
+        model_facts(model, engine),
         market,
         chain(plots, model_plots(model)),
     )
@@ -123,11 +121,9 @@ def risk(
         trade_plots(trades, market, model, engine, greeks),
         records.by_trade_and_name(risks),
     )
-    output.give({"results": results}, tables, by_name, "Risk", _facts(model, engine), market, plots)
-
-
-def _facts(model: Model, engine: Engine | None) -> dict[str, str]:
-    return {"model": described(model)} | ({} if engine is None else {"engine": described(engine)})
+    output.give(
+        {"results": results}, tables, by_name, "Risk", model_facts(model, engine), market, plots
+    )
 
 
 def _tranches(trades: dc.Tranche | dc.NthToDefault, user: str) -> dc.Tranche:

@@ -108,9 +108,12 @@ def given_options() -> Facts:
     given = {
         k: x for k, x in GIVEN.get({}).items() if k not in ("as_json", "csv", "report", "date")
     }
-    flags = {k: k if k in ("pool", "quotes") else "--" + k.replace("_", "-") for k in given}
+    flags = {
+        k: k if k in ("pool", "quotes", "trades") else "--" + k.replace("_", "-") for k in given
+    }
     return {
-        flags[k]: "yes" if x is True else ", ".join(map(str, listed(x))) for k, x in given.items()
+        flags[k]: ("yes" if x else "no") if isinstance(x, bool) else ", ".join(map(str, listed(x)))
+        for k, x in given.items()
     }
 
 
@@ -126,6 +129,10 @@ def _market_facts(market: dc.Market) -> Facts:
         "names": f"{len(market.names):,}, with recoveries of {' to '.join(recoveries)}",
         "default within 5 years": f"{usual} on average, from {least} to {most}",
     }
+
+
+def model_facts(model: Model, engine: Engine | None) -> Facts:
+    return {"model": described(model)} | ({} if engine is None else {"engine": described(engine)})
 
 
 def described(thing: Any) -> str:

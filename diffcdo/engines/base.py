@@ -2,15 +2,15 @@
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from diffcdo.models.base import Outcomes, Scenarios
+from diffcdo.models.base import Draws, FactorModel, Outcomes, Scenarios
 from diffcdo.numerics.arrays import einsum, epsilon
 
 
@@ -24,6 +24,7 @@ class Layers(NamedTuple):
     amounts: Float[Array, " name"]
     lower: Float[Array, " layer"]
     upper: Float[Array, " layer"]
+    present: Bool[Array, " name"] | None = None  # as in `Holdings`
 
     def payoffs(self, losses: Float[Array, "*state"]) -> Float[Array, "layer *state"]:
         def one(lower: Array, upper: Array) -> Array:
@@ -44,6 +45,8 @@ class Engine(eqx.Module):
 class DeterministicEngine(Engine):
     """An engine that sums over a model's own weighted scenarios."""
 
+    samples_factors: ClassVar[bool] = False
+
     @abc.abstractmethod
     def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
         """The expectation of each layer's payoff at each date."""
@@ -57,6 +60,10 @@ class DeterministicEngine(Engine):
     def specialised(self, pools: Sequence[Float[np.ndarray, "side name"]]) -> "DeterministicEngine":
         """The engine for pools whose amounts are known on the host, if that saves compiling."""
         return self
+
+    def draws(self, model: FactorModel) -> Draws | None:
+        """The points that the model is to make its scenarios of, if the engine chooses them."""
+        return None
 
     def granularity(self, names: int) -> int:
         """The size of pool whose losses, given the factors, are as certain as this engine's."""

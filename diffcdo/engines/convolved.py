@@ -12,7 +12,8 @@ from jaxtyping import Array, Complex, Float
 from diffcdo.engines.tabulated import moment_tables
 from diffcdo.models.base import COMMON_BLOCK, Common, Random, Scenarios
 from diffcdo.numerics.arrays import einsum
-from diffcdo.numerics.control import when
+from diffcdo.numerics.control import when, when_recomputed
+from diffcdo.numerics.devices import shared_loop
 
 _STRIDE = 16  # each frequency is the sum of a coarse one and a fine one
 
@@ -56,7 +57,6 @@ def _transforms(
     def one_block(block: tuple[Array, Array]) -> Array:
         given, weights = block
 
-        @jax.checkpoint
         def one_date(date: tuple[Array, Array, Array]) -> Float[Array, "2 coarse fine"]:
             real, imaginary = _normal_transforms(frequencies[0] * date[0], date[1], rates)
             parts = (einsum("fabk,gfk->fabg", part, given) for part in (real, imaginary))
@@ -65,7 +65,11 @@ def _transforms(
                 x, y = x * a - y * b, x * b + y * a
             return einsum("cabg,g->cab", jnp.stack([x, y]), date[2])
 
-        return when(weights.any(), lambda: jax.lax.map(one_date, (means, variances, weights)))
+        def if_used(date: tuple[Array, Array, Array]) -> Array:
+            return when_recomputed(date[2].any(), lambda: one_date(date))
+
+        dates, size = (means, variances, weights), means[0].size * rates.size
+        return when(weights.any(), lambda: shared_loop(if_used, dates, size))
 
     given = common.given.reshape(-1, COMMON_BLOCK, *common.given.shape[1:])
     weights = jnp.swapaxes(common.weights.reshape(len(means), -1, COMMON_BLOCK), 0, 1)

@@ -30,17 +30,18 @@ class Census(NamedTuple):
     fits: Bool[Array, ""]  # whether this kernel applies
 
 
-def census(amounts: Float[Array, " name"]) -> Census:
+def census(amounts: Float[Array, " name"], present: Bool[Array, " name"] | None) -> Census:
     amounts = jax.lax.stop_gradient(amounts)
+    present = jnp.ones_like(amounts, bool) if present is None else present
     unit = jnp.sort(amounts[: 2 * ODD_NAMES + 1])[ODD_NAMES]  # of these, most are common
-    gaps, names = jax.lax.top_k(jnp.abs(amounts - unit), ODD_NAMES + 1)
+    gaps, names = jax.lax.top_k(present * jnp.abs(amounts - unit), ODD_NAMES + 1)
     odd = names[:ODD_NAMES]
-    common = jnp.ones_like(amounts, bool).at[odd].set(False)
+    common = present.at[odd].set(False)
     return Census(unit, odd, common, gaps[ODD_NAMES] <= _TIE * epsilon() * unit)
 
 
 def all_fit(amounts: Float[np.ndarray, "side name"]) -> bool:
-    """`census(amounts).fits` for every row, worked out on the host."""
+    """`Census.fits` for every row, worked out on the host."""
     unit = np.sort(amounts[:, : 2 * ODD_NAMES + 1])[:, ODD_NAMES, None]
     return bool(
         (
@@ -62,7 +63,7 @@ def counted_payoffs(
         states = state_probabilities(p[pool.odd]) * weights[None]
         return _expectation(payoffs, states, p * pool.common[:, None], layers.amounts, slopes)
 
-    return scenarios.total(weighted_sum)
+    return scenarios.total(weighted_sum, 16 * len(layers.lower) * len(counts))
 
 
 @eqx.filter_custom_jvp

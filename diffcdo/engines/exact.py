@@ -36,7 +36,7 @@ class Exact(DeterministicEngine):
         if len(layers.amounts) <= _MOST_ENUMERATED:
             payoffs = layers.payoffs(state_losses(layers.amounts))
             return scenarios.total(lambda p, w: einsum("je,e->j", payoffs, state_masses(p, w)))
-        pool = census(layers.amounts)
+        pool = census(layers.amounts, layers.present)
         if self._always_counted:
             return counted_payoffs(scenarios, layers, pool)
         counted = when(pool.fits, lambda: counted_payoffs(scenarios, layers, pool))

@@ -70,7 +70,8 @@ def with_slopes(
 
 @jax.custom_jvp
 def _slopes(steps: Float[Array, "outcome payoff name path"], p: Array) -> Array:
-    return jnp.zeros((steps.shape[1], steps.shape[3]))
+    # A sum of nothing: plain zeros would be batched by `vmap` differently from their derivative.
+    return (steps[:0] * p[:0, None]).sum((0, 2))
 
 
 _slopes.defjvps(None, lambda d_p, _, steps, p: (steps * d_p[:, None]).sum((0, 2)))

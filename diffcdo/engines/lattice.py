@@ -44,14 +44,14 @@ def lattice_payoffs(scenarios: Scenarios, layers: Layers) -> Float[Array, "date 
     def weighted_sum(p: Array, weights: Array) -> Array:
         return einsum("jf,f->j", spectra, _mixture(p, weights, steps)).real
 
-    return scenarios.total(weighted_sum)
+    return scenarios.total(weighted_sum, steps.size)
 
 
 def lattice_distribution(scenarios: Scenarios, amounts: Array) -> tuple[Array, Array]:
     points = 4 * _points(len(amounts)) + 3
     lattice = _Lattice(_unit(amounts, points, finest=False), points)
     steps = _transforms(amounts, lattice, linear_weights) - 1
-    transform = scenarios.total(lambda p, weights: _mixture(p, weights, steps))[0]
+    transform = scenarios.total(lambda p, weights: _mixture(p, weights, steps), steps.size)[0]
     masses = jnp.fft.irfft(transform, points)[:-_MARGIN]
     # What is left where no loss can fall is the transform's rounding error.
     noise = 4 * jnp.finfo(masses.dtype).eps

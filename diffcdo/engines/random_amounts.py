@@ -46,7 +46,7 @@ def random_distribution(scenarios: Scenarios, notionals: Array) -> tuple[Array, 
         real, imaginary = _transform(_shared(outcomes, parts, cubic=False), steps)
         return jax.lax.complex(*(einsum("sf,s->f", part, weights) for part in (real, imaginary)))
 
-    masses = jnp.fft.irfft(scenarios.total(weighted_sum)[0], points)
+    masses = jnp.fft.irfft(scenarios.total(weighted_sum, len(notionals) * points)[0], points)
     return unit * np.arange(points), jnp.where(masses < 4 * epsilon(), 0, masses)
 
 
@@ -71,7 +71,7 @@ def _excess(scenarios: Scenarios, notionals: Array, strike: Array) -> Float[Arra
         excess = mean - strike + strike * when(open_.any(), jax.checkpoint(puts))
         return einsum("s,s", jnp.where(open_, excess, jnp.maximum(mean - strike, 0)), weights)
 
-    return scenarios.total(weighted_sum)
+    return scenarios.total(weighted_sum, len(notionals) * points)
 
 
 def _may_cross(gap: Array, variance: Array, largest: Array) -> Array:

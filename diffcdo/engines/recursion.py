@@ -64,7 +64,7 @@ def joint_masses(
         batch = plan.batch if plan.batch > 1 else None
         return einsum("s,s...->...", weights, jax.lax.map(one, groups, batch_size=batch))
 
-    return scenarios.total(weighted_sum)
+    return scenarios.total(weighted_sum, plan.size)
 
 
 def _group_masses(

@@ -45,6 +45,7 @@ class Recursion(eqx.Module):
     levels: tuple[Any, ...]  # of each pool at the top
     moving: bool = eqx.field(static=True)  # whether it has derivatives in the network
     batch: int = eqx.field(static=True)  # scenarios whose states fit in cache together
+    size: int = eqx.field(static=True)  # the numbers that one scenario holds
 
 
 class Cost(NamedTuple):
@@ -100,7 +101,9 @@ def _planned(
     memory = 8 * (2 * sum(walk.states) + 4 * most) * (1 + moving * walk.most_open)
     batch = 2 ** int(np.clip(math.log2(2**15 / most), 0, 4))
     levels = tuple(walk.levels[pool] for pool in np.flatnonzero(top).tolist())
-    recursion = Recursion(tuple(walk.steps), *_padded(groups), levels, moving, batch)
+    recursion = Recursion(
+        tuple(walk.steps), *_padded(groups), levels, moving, batch, int(memory / 8)
+    )
     return recursion, Cost(most, memory, walk.work, len(walk.steps))
 
 

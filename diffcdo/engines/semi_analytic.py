@@ -9,7 +9,8 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from diffcdo.checks import checked_key, whole_number
 from diffcdo.engines.approximate import ConditionalNormal
-from diffcdo.models.base import Draws
+from diffcdo.models.base import Draws, FactorModel
+from diffcdo.models.multi_factor_dic import MultiFactorDIC
 from diffcdo.numerics.sampling import sobol_normals
 
 BATCHES = 8  # more would give a better standard error, but Sobol points gain most in large sets
@@ -29,6 +30,7 @@ class SemiAnalytic(ConditionalNormal):
     """
 
     label: ClassVar[str] = "semi-analytic"
+    samples_factors: ClassVar[bool] = True
     key: PRNGKeyArray
     paths: int = eqx.field(static=True)
     sobol: bool = eqx.field(static=True)
@@ -50,7 +52,9 @@ class SemiAnalytic(ConditionalNormal):
     def in_batch(self, batch: Array) -> "SemiAnalytic":
         return eqx.tree_at(lambda e: e._batch, self, batch, is_leaf=lambda x: x is None)
 
-    def draws(self, factors: int) -> Draws:
+    def draws(self, model: FactorModel) -> Draws:
+        assert isinstance(model, MultiFactorDIC)
+        factors = len(model.factors)
         size, keys = math.ceil(self.paths / BATCHES), jax.random.split(self.key, BATCHES)
         if self.sobol:
             size = 1 << (size - 1).bit_length()

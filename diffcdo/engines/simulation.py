@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from diffcdo.engines.monte_carlo import PARTS, MonteCarlo
 from diffcdo.models.base import Barriers, Conditional, Drawn, Driver, FactorModel, Marginals
 from diffcdo.numerics.arrays import take
+from diffcdo.numerics.devices import shared_loop
 from diffcdo.numerics.sampling import SOBOL_BITS, sobol_uniforms
 from diffcdo.numerics.special import normal_quantile
 
@@ -89,7 +90,7 @@ class Simulation(NamedTuple):
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(moments, batch, batch))
             return jax.lax.scan(add, zeros, jnp.arange(chunks))[0]
 
-        means = jax.lax.map(one_batch, self._batches())
+        means = shared_loop(one_batch, self._batches(), self._held())
         if not controlled:
             return means[0]
         values, surprise, product, square = means
@@ -106,12 +107,16 @@ class Simulation(NamedTuple):
             return observe(paths), paths.weights
 
         places = jnp.meshgrid(self._batches(), jnp.arange(self._sizes()[0]))
-        values, weights = jax.lax.map(one, tuple(x.ravel() for x in places))
+        values, weights = shared_loop(one, tuple(x.ravel() for x in places), self._held())
         return values.ravel(), weights.ravel() / weights.sum()
 
     def _batches(self) -> Int[Array, " batch"]:
         count, part = self.engine.batches, self.engine._part
         return jnp.arange(count) if part is None else part + PARTS * jnp.arange(count // PARTS)
+
+    def _held(self) -> int:
+        """Roughly the numbers that a chunk holds, with its derivatives."""
+        return 32 * self.names * self._sizes()[1]
 
     def _sizes(self) -> tuple[int, int]:
         """The chunks in a batch, and the paths in a chunk."""

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from diffcdo.engines.base import moments, name_moments
 from diffcdo.models.base import Scenarios
 from diffcdo.numerics.arrays import einsum
+from diffcdo.numerics.devices import loop, shared_loop
 from diffcdo.numerics.hats import neighbours
 
 _CHUNK = 256
@@ -30,7 +31,8 @@ def tabulated_total(
     def one(chunk: tuple[Array, Array]) -> Array:
         return weighted_sum(*_looked_up(tables, chunk[0]), chunk[1])
 
-    return jax.lax.map(one, (chunked(scenarios.grid.places), chunked(scenarios.weights.T))).sum(0)
+    parts = (chunked(scenarios.grid.places), chunked(scenarios.weights.T))
+    return shared_loop(one, parts, 16 * _CHUNK * len(scenarios.weights)).sum(0)
 
 
 def scenario_means(scenarios: Scenarios, amounts: Array) -> Float[Array, "date scenario"]:
@@ -50,7 +52,8 @@ def moment_tables(scenarios: Scenarios, amounts: Array) -> Float[Array, "factor 
         parts = ((first, amounts), (spread, amounts**2))
         return jnp.stack([einsum("nf,nk->fk", grid.members * a[:, None], x) for x, a in parts], 2)
 
-    return jnp.moveaxis(jax.lax.map(one_date, (scenarios.conditional, grid.factors)), 0, 3)
+    size = 8 * len(amounts) * grid.weights.shape[1]
+    return jnp.moveaxis(loop(one_date, (scenarios.conditional, grid.factors), size), 0, 3)
 
 
 def _looked_up(tables: Array, places: Float[Array, "scenario factor"]) -> tuple[Moments, Moments]:

@@ -11,6 +11,7 @@ from diffcdo.engines.exact import Exact
 from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.models.base import FactorModel
 from diffcdo.models.base_correlation import Surface
+from diffcdo.numerics.programs import program
 from diffcdo.pricing.estimates import expected_attrition, seasoning
 from diffcdo.pricing.prices import value
 from diffcdo.pricing.swaps import name_legs
@@ -19,7 +20,7 @@ from diffcdo.problem import Problem
 from diffcdo.structures import Basket, Nesting
 
 
-@jax.jit
+@program
 def jump_to_default(problem: Problem) -> Float[Array, "*trade name"]:
     """The gain if a name defaulted now: the loss paid, plus the change in what is left."""
     shape, problem = problem.terms.attach.shape, problem.flattened()

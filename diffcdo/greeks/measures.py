@@ -18,6 +18,8 @@ from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.greeks.jumps import jump_to_default
 from diffcdo.greeks.parameters import ByModel, GreekErrors
 from diffcdo.greeks.spreads import (
+    cs01_of,
+    hazard_slopes,
     hedge_slopes,
     loss_slopes,
     next_day,
@@ -33,7 +35,8 @@ from diffcdo.models.base import FactorModel, Model
 from diffcdo.numerics.arrays import einsum, promote
 from diffcdo.preparation import is_plain, prepare
 from diffcdo.pricing.prices import value
-from diffcdo.problem import Problem, Trades
+from diffcdo.problem import Problem
+from diffcdo.products.book import Trades
 from diffcdo.products.tranche import TrancheQuotes, index_rows
 
 
@@ -177,8 +180,10 @@ class Greeks(ByModel):
     def _total(self, field: str) -> Array:
         given = (self._trades, self._market, self._source, self._engine)
         problem, quoting = _inputs(*given, moving_recoveries=field == "recoveries")
-        indirect = through_bootstrap(self._partials["hazards"], problem.curves, quoting, field)
-        return partials(problem, (field,))[field] + indirect
+        indirect = through_bootstrap(
+            self._partials["hazards"], problem.curves, quoting, field=field
+        )
+        return partials(problem, fields=(field,))[field] + indirect
 
 
 def greeks(
@@ -204,10 +209,10 @@ def greeks(
     if isinstance(problem.model, FactorModel):
         problem.model.require_derivatives(problem.plan.rows, problem.context)
     simulated, errors = isinstance(problem.engine, MonteCarlo), None
-    by = (partials_in_parts if simulated else partials)(problem, ("hazards", "basis", "model"))
-    cs01 = BASIS_POINT * through_bootstrap(
-        by["hazards"], problem.curves, quoting.in_spreads(), "levels"
+    by = (partials_in_parts if simulated else partials)(
+        problem, fields=("hazards", "basis", "model")
     )
+    cs01 = cs01_of(by["hazards"], hazard_slopes(problem.curves, quoting.in_spreads()))
     if simulated:
         errors = GreekErrors.of(cs01, by["model"])
         cs01, by = jax.tree.map(lambda x: x.mean(0), (cs01, by))

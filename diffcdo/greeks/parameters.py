@@ -1,5 +1,7 @@
 """Figures that are laid out as a model's parameters are: its Greeks, and their errors."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,12 +9,28 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError
 from diffcdo.models.base import Model
-from diffcdo.models.base_correlation import BaseCorrelation
+from diffcdo.models.base_correlation import BaseCorrelation, Surface
 from diffcdo.models.double_t import DoubleTCopula
 from diffcdo.models.elliptical import Elliptical
-from diffcdo.models.mapping import MappedBaseCorrelation
+from diffcdo.models.mapping import MappedBaseCorrelation, Mapping
 from diffcdo.models.multi_factor_dic import MultiFactorDIC
 from diffcdo.pricing.prices import standard_error
+
+
+def correlations_of(model: Any) -> list[Any]:
+    """The arrays of a model, resolved or not, that are its correlations, or else its loadings."""
+    if isinstance(model, MappedBaseCorrelation | Mapping):
+        indices = model.sources if isinstance(model, Mapping) else model.indices
+        return [index.surface.correlations for index in indices]
+    if isinstance(model, BaseCorrelation | Surface):
+        return [model.correlations]
+    if isinstance(model, Elliptical) and model.loadings is not None:
+        return [model.loadings]
+    return (
+        [model.correlation]
+        if isinstance(model, Elliptical | MultiFactorDIC | DoubleTCopula)
+        else []
+    )
 
 
 class ByModel(eqx.Module):
@@ -24,14 +42,8 @@ class ByModel(eqx.Module):
         base correlation, which are the index's if it is mapped from one. For a `MultiFactorDIC`, it
         is to that of the factors. The two entries of a matrix share the risk to their pair."""
         model = self.model
-        if isinstance(model, MappedBaseCorrelation) and len(model.indices) == 1:
-            model = model.indices[0].surface
-        if isinstance(model, BaseCorrelation):
-            return jnp.asarray(model.correlations)
-        if isinstance(model, MultiFactorDIC | DoubleTCopula):
-            return jnp.asarray(model.correlation)
-        if isinstance(model, Elliptical):
-            return jnp.asarray(model.correlation if model.loadings is None else model.loadings)
+        if len(found := correlations_of(model)) == 1:
+            return jnp.asarray(found[0])
         if model is None:
             raise InputError("a CDS or an index has no risk to correlation")
         kind = type(model).__name__

@@ -1,25 +1,29 @@
 """Sensitivities to the market's quotes, taken through the bootstrap."""
 
-import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from diffcdo.calibration.objectives import BASIS_POINT
 from diffcdo.engines.monte_carlo import PARTS, MonteCarlo
 from diffcdo.market.curves import Curves
 from diffcdo.market.hazards import curve_legs
 from diffcdo.market.legs import Legs
 from diffcdo.market.quoting import Quoting
 from diffcdo.numerics.arrays import einsum, promote
+from diffcdo.numerics.devices import across_devices
+from diffcdo.numerics.programs import program
 from diffcdo.pricing.estimates import final_losses
 from diffcdo.pricing.prices import value
 from diffcdo.problem import Problem
 
 
-@functools.partial(jax.jit, static_argnames="fields")
-def partials(problem: Problem, fields: tuple[str, ...]) -> dict[str, Any]:
+@program
+def partials(problem: Problem, *, fields: tuple[str, ...]) -> dict[str, Any]:
     """The Jacobians of `pv` in the "model" or in fields of the curves, with the rest fixed."""
     problem = promote(problem)
 
@@ -31,32 +35,56 @@ def partials(problem: Problem, fields: tuple[str, ...]) -> dict[str, Any]:
     return jax.jacrev(pv)({field: inputs[field] for field in fields})
 
 
-@functools.partial(jax.jit, static_argnames="fields")
-def partials_in_parts(problem: Problem, fields: tuple[str, ...]) -> dict[str, Any]:
+@program
+def partials_in_parts(problem: Problem, *, fields: tuple[str, ...]) -> dict[str, Any]:
     """Independent estimates of those, from each part of a simulation."""
+    return in_parts(lambda part: partials(part, fields=fields), problem)
+
+
+def in_parts(work: Callable[[Problem], Any], problem: Problem) -> Any:
+    """Stacks the work's results on each part of a simulation."""
     engine = problem.engine
     assert isinstance(engine, MonteCarlo)
-    return jax.lax.map(
-        lambda part: partials(problem.replace(engine=engine.in_part(part)), fields),
-        jnp.arange(PARTS),
-        batch_size=4,  # which then share the work of setting the model up
-    )
+
+    def some(parts: Array) -> Any:
+        together = math.gcd(4, len(parts))  # which then share the work of setting the model up
+        return jax.lax.map(
+            lambda part: work(problem.replace(engine=engine.in_part(part))),
+            parts,
+            batch_size=together,
+        )
+
+    return across_devices(some, jnp.arange(PARTS))
 
 
-@functools.partial(jax.jit, static_argnames="field")
-def through_bootstrap(
-    by_hazard: Float[Array, "*trade name tenor"], curves: Curves, quoting: Quoting, field: str
-) -> Array:
-    """What a derivative in the hazards adds to one in "levels", "recoveries" or "rates"."""
+@program
+def hazard_slopes(curves: Curves, quoting: Quoting) -> Float[Array, "name tenor tenor"]:
+    """Of each of a name's hazards, in each of its own quotes."""
     curves = promote(curves)
-    inputs = {"levels": quoting.levels(curves), **curves._asdict()}
+    levels = quoting.levels(curves)
+    moves = jnp.zeros(levels.shape[1])  # names are apart, so all can move at once
+    return jax.jacfwd(lambda moves: quoting.bootstrap(curves, levels + moves[None]).hazards)(moves)
+
+
+@jax.jit
+def cs01_of(
+    by_hazard: Float[Array, "*trade name tenor"], slopes: Float[Array, "name tenor tenor"]
+) -> Float[Array, "*trade name tenor"]:
+    return BASIS_POINT * einsum("...nk,nkq->...nq", by_hazard, slopes)
+
+
+@program
+def through_bootstrap(
+    by_hazard: Float[Array, "*trade name tenor"], curves: Curves, quoting: Quoting, *, field: str
+) -> Array:
+    """What a derivative in the hazards adds to one in the curves' "recoveries" or "rates"."""
+    curves = promote(curves)
+    levels = quoting.levels(curves)
 
     def hazards(x: Array) -> Array:
-        moved = {**inputs, field: x}
-        levels = moved.pop("levels")
-        return quoting.bootstrap(Curves(**moved), levels).hazards
+        return quoting.bootstrap(curves._replace(**{field: x}), levels).hazards
 
-    _, pull_back = jax.vjp(hazards, inputs[field])
+    _, pull_back = jax.vjp(hazards, getattr(curves, field))
     (flat,) = jax.vmap(pull_back)(by_hazard.reshape(-1, *curves.hazards.shape))
     return flat.reshape(*by_hazard.shape[:-2], *flat.shape[1:])
 
@@ -67,26 +95,26 @@ def _shifted(problem: Problem, quoting: Quoting, shift: Array) -> Problem:
     return problem.replace(curves=quoting.bootstrap(curves, quoting.levels(curves) + shift))
 
 
-@jax.jit
+@program
 def spreads_of(curves: Curves, quoting: Quoting) -> Float[Array, "name tenor"]:
     """Zero where there is no quote."""
     return jnp.nan_to_num(quoting.levels(promote(curves)))
 
 
-@jax.jit
+@program
 def next_day(today: tuple[Problem, Quoting], tomorrow: tuple[Problem, Quoting]) -> Problem:
     """Tomorrow's problem, with curves that are built from today's quotes."""
     (now, quoting), (later, next_quoting) = promote((today, tomorrow))
     return later.replace(curves=next_quoting.bootstrap(later.curves, quoting.levels(now.curves)))
 
 
-@jax.jit
+@program
 def parallel_convexity(problem: Problem, quoting: Quoting) -> Float[Array, "*trade"]:
     problem = promote(problem)
     return jax.jacfwd(jax.jacfwd(lambda shift: value(_shifted(problem, quoting, shift)).pv))(0.0)
 
 
-@jax.jit
+@program
 def loss_slopes(problem: Problem, quoting: Quoting) -> tuple[Array, Array]:
     """The slopes of each trade's expected loss at maturity, and of each name's own, in a parallel
     move of that name's spreads. A name's is weighted by its share of the pool."""
@@ -108,7 +136,7 @@ def loss_slopes(problem: Problem, quoting: Quoting) -> tuple[Array, Array]:
     return by_trade.reshape(*shape, -1), by_name.reshape(*shape, -1)
 
 
-@jax.jit
+@program
 def hedge_slopes(
     problem: Problem, quoting: Quoting, direction: Float[Array, "name tenor"]
 ) -> tuple[Array, Array]:

@@ -1,14 +1,18 @@
 """Trades on any structure of pools, from TOML. `docs/files.md` gives the format."""
 
+import os
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
-from diffcdo.checks import InputError, listing
+from diffcdo.checks import InputError, listing, require_type
 from diffcdo.io.files import PathLike, blaming, from_percent, read_text
 from diffcdo.market.dates import to_maturity
 from diffcdo.products.basket import NthToDefault
+from diffcdo.products.book import Book, Trades
+from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.parts import Layer, Trigger
 from diffcdo.products.pool import MOST_DEPTH, Part, Pool
 from diffcdo.products.tranche import Tranche
@@ -16,17 +20,14 @@ from diffcdo.products.tranche import Tranche
 Fields = dict[str, Any]
 _STRIKES = ("attach_pct", "detach_pct")
 _PERCENT = re.compile(r"(\d*\.?\d+) ?%", re.ASCII)
-_PAYMENTS = ("coupon_bp", "upfront_pct", "notional", "fixed_recovery")
+_PAYMENTS = ("coupon_bp", "upfront_pct", "notional")
 
 
 def read_trade(path: PathLike) -> Tranche | NthToDefault:
     """A row of tranches, or of baskets, on one pool that may hold layers and triggers of others."""
     text = read_text(path)
     with blaming(path):
-        try:
-            content = tomllib.loads(text)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"is not valid TOML: {error}") from None
+        content = _content(text)
         _require_keys(content, ("trades", "pools"))
         pools = _Pools(content["pools"])
         trades = _trades(_listed(content, "trades", dict, "[[trades]] tables"), pools)
@@ -35,17 +36,62 @@ def read_trade(path: PathLike) -> Tranche | NthToDefault:
         return trades
 
 
+def read_book(path: PathLike) -> Book:
+    """Trades of any kinds, on any pools. One that cannot be read is among the book's `errors`."""
+    text = read_text(path)
+    with blaming(path):
+        content = _content(text)
+        _require_keys(content, ("trades",), ("pools",))
+        pools = _Pools(content.get("pools", {}))
+        rows = _listed(content, "trades", dict, "[[trades]] tables")
+        ids = [_id(row, number) for number, row in enumerate(rows, start=1)]
+    trades, errors, counts = {}, {}, Counter(ids)
+    for id_, row in zip(ids, rows, strict=True):
+        try:
+            if counts[id_] > 1:
+                raise InputError(f"{counts[id_]} trades have this id")
+            trades[id_] = _any_trade({k: x for k, x in row.items() if k != "id"}, pools)
+        except InputError as error:
+            errors[id_] = f"{os.fspath(path)}: {error}"
+    return Book(trades, errors=errors)
+
+
+def _content(text: str) -> Fields:
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"is not valid TOML: {error}") from None
+
+
+def _id(row: Fields, number: int) -> str:
+    id_ = row.get("id", f"trade {number}")
+    if type(id_) not in (str, int) or not str(id_).strip():
+        raise InputError(f"trade {number}: id is {id_!r}, but must be text or a whole number")
+    return str(id_)
+
+
+def _any_trade(row: Fields, pools: "_Pools") -> Trades:
+    if "name" in row:
+        _require_keys(row, ("name", "maturity"), _PAYMENTS)
+        require_type("name", row["name"], str, "the name of one credit")
+        return Cds(row["name"], **_payments(row))
+    if "index" in row:
+        _require_keys(row, ("index", "maturity"), _PAYMENTS)
+        return CdsIndex(pools.named(row["index"], ()), **_payments(row))
+    terms = _terms(row)
+    return _trade(pools.named(row["pool"], ()), terms, row)
+
+
 def _trades(rows: list[Fields], pools: "_Pools") -> Tranche | NthToDefault:
     terms = []
     for number, row in enumerate(rows, start=1):
         with blaming(f"trade {number}"):
-            _require_keys(row, ("pool", "maturity", *_position(row)), _PAYMENTS)
+            terms.append(_terms(row))
             for key in ("pool", "fixed_recovery"):
                 if row.get(key) != rows[0].get(key):
                     raise InputError(f"its {key} must be that of the first trade")
             if ("n" in row) != ("n" in rows[0]):
                 raise InputError("the trades must be all tranches or all baskets")
-            terms.append(_terms(row))
     pool = pools.named(rows[0]["pool"], ())
     for number, one in enumerate(terms, start=1):
         with blaming(f"trade {number}"):
@@ -54,7 +100,12 @@ def _trades(rows: list[Fields], pools: "_Pools") -> Tranche | NthToDefault:
 
 
 def _terms(row: Fields) -> Fields:
-    return _place(row) | {
+    _require_keys(row, ("pool", "maturity", *_position(row)), (*_PAYMENTS, "fixed_recovery"))
+    return _place(row) | _payments(row)
+
+
+def _payments(row: Fields) -> Fields:
+    return {
         "maturity": to_maturity(row["maturity"], "maturity"),
         "coupon": _number(row, "coupon_bp", 0) / 1e4,
         "upfront": from_percent(_number(row, "upfront_pct", 0)),

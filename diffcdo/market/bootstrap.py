@@ -18,6 +18,7 @@ from diffcdo.market.market import Market, check_discount, curves_of, layout_of
 from diffcdo.market.quotes import CdsQuotes, levels_of
 from diffcdo.market.quoting import Levels, Quoting, quoting_of
 from diffcdo.numerics.arrays import promote
+from diffcdo.numerics.programs import program
 
 
 def bootstrap(
@@ -72,7 +73,7 @@ def unsolved_market(quotes: CdsQuotes, discount: DiscountCurve, conventions: Con
     return Market(*terms, coupons=quotes.coupons, quoted_as=quoted_as)
 
 
-@jax.jit
+@program
 def _solve(quoting: Quoting, curves: Curves, levels: Levels) -> tuple[Array, Array, Array | None]:
     quoting, curves, levels = promote((quoting, curves, levels))
     curves, misses = quoting.solve(curves, levels)

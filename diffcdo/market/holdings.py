@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, concrete
+from diffcdo.checks import InputError, is_traced
 from diffcdo.market.market import Market
-from diffcdo.numerics.arrays import einsum, nan_unless
+from diffcdo.numerics.arrays import nan_unless, on_host
 
 
 class Holdings(NamedTuple):
     notionals: Any  # [name]: of those alive
     defaulted: Any  # the total notional of the others
     recovered: Any  # what those recovered
+    present: Any = None  # [name]: false for a place that only pads a pool, with a notional of 0
 
     @property
     def total(self) -> Float[Array, ""]:
@@ -32,8 +33,8 @@ class Holdings(NamedTuple):
         return jnp.stack([self.defaulted - self.recovered, self.recovered]) / self.total
 
     def after_default(self, name: Array, recovery: Array) -> "Holdings":
-        size, left = self.notionals[name], self.notionals.at[name].set(0)
-        return Holdings(left, self.defaulted + size, self.recovered + size * recovery)
+        size, left = self.notionals[name], jnp.asarray(self.notionals).at[name].set(0)
+        return Holdings(left, self.defaulted + size, self.recovered + size * recovery, self.present)
 
 
 def defaulted_names(market: Market) -> Collection[str]:
@@ -41,16 +42,17 @@ def defaulted_names(market: Market) -> Collection[str]:
 
 
 def holdings_of(
-    names: tuple[str, ...], notionals: Array, market: Market
+    names: tuple[str, ...], notionals: Any, market: Market
 ) -> tuple[tuple[str, ...], Holdings]:
     """The names of a pool that are alive in the market, and its holdings."""
     dead = {name: k for k, name in enumerate(defaulted_names(market))}
     gone = np.array([name in dead for name in names]) if dead else np.array(False)
     if market.defaults is None or not gone.any():
         return names, Holdings(notionals, np.zeros(()), np.zeros(()))
-    left = concrete(notionals[~gone])
-    if gone.all() or (left is not None and not left.any()):
+    # In NumPy where it can be, since JAX would compile each step for each size of pool.
+    notionals, past = on_host((notionals, market.defaults.recoveries))
+    if gone.all() or not (is_traced(notionals) or notionals[~gone].any()):
         raise InputError("every name of the pool has defaulted")
-    recoveries = market.defaults.recoveries[np.array([dead[n] for n in names if n in dead])]
-    lost = (notionals[gone].sum(), einsum("n,n", notionals[gone], recoveries))
+    recoveries = past[np.array([dead[n] for n in names if n in dead])]
+    lost = (notionals[gone].sum(), (notionals[gone] * recoveries).sum())
     return tuple(name for name in names if name not in dead), Holdings(notionals[~gone], *lost)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from diffcdo.checks import InputError, require_type
 from diffcdo.market.curves import Curves
@@ -16,6 +16,7 @@ from diffcdo.market.dates import Maturity
 from diffcdo.market.market import Layout
 from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.control import when, when_recomputed
+from diffcdo.numerics.devices import across_devices, loop
 from diffcdo.numerics.special import normal_quantile
 
 BLOCK = 16  # scenarios that an engine sees at once: few enough for its work to stay in cache
@@ -43,6 +44,7 @@ class Marginals(NamedTuple):
     # Under stochastic recovery, a model serves the deepest so many of each name's defaults as if
     # they were a name of their own, grade after grade. Deeper defaults imply shallower ones.
     shares: Float[Array, "grade name"] | None = None
+    solved: Float[Array, "name ..."] | None = None  # from `FactorModel.solve_names`, if it is known
 
     @property
     def graded(self) -> Float[Array, "date graded_name"]:
@@ -130,17 +132,31 @@ class Scenarios(NamedTuple):
         """With no other way to sum over them than by their own weights."""
         return self._replace(grid=self.grid and self.grid._replace(common=None))
 
+    def at_dates(self, used: Bool[Array, " date"]) -> "Scenarios":
+        """With no weight at the other dates, which then cost next to nothing."""
+        grid = self.grid
+        if grid is not None and grid.common is not None:
+            weights = jnp.where(used[:, None], grid.common.weights, 0)
+            grid = grid._replace(common=grid.common._replace(weights=weights))
+        return self._replace(weights=jnp.where(used[:, None], self.weights, 0), grid=grid)
+
     def for_single_names(self) -> "Scenarios":
         """The fewest scenarios that are right for one name at a time."""
         grid = self.grid
         return self if grid is None else Scenarios(grid.weights, grid.factors, self.conditional)
 
     def total(
-        self,
-        weighted_sum: Callable[[Any, Float[Array, " block"]], Array],
+        self, weighted_sum: Callable[[Any, Float[Array, " block"]], Array], size: int = 2**14
     ) -> Float[Array, "date ..."]:
-        """Adds up `weighted_sum(default probabilities, weights)` over the blocks of each date."""
+        """Adds up `weighted_sum(default probabilities, weights)` over the blocks of each date.
 
+        `size` is about how many numbers that holds for each scenario.
+        """
+        return across_devices(
+            lambda dates: dates._total(weighted_sum, size), self._replace(grid=None)
+        )
+
+    def _total(self, weighted_sum: Callable[[Any, Array], Array], size: int) -> Array:
         def batched(x: Array) -> Float[Array, "batch date block scenario ..."]:
             spare = -x.shape[1] % (_BATCH * BLOCK)
             x = jnp.pad(x, [(0, 0), (0, spare)] + [(0, 0)] * (x.ndim - 2))
@@ -152,14 +168,16 @@ class Scenarios(NamedTuple):
         def one_date(date: Scenarios) -> Array:
             def work() -> Array:
                 # In a loop of their own, or XLA would work them out again in each consumer.
-                p = jax.lax.map(date.conditional, date.factors)
-                return jax.lax.map(one_block, (p, date.weights)).sum(0)
+                p = loop(date.conditional, date.factors, BLOCK * size)
+                return loop(one_block, (p, date.weights), BLOCK * size).sum(0)
 
             return when_recomputed(date.weights.any(), work)
 
         def one_batch(batch: tuple[Array, Array]) -> Array:
             dates = Scenarios(*batch, self.conditional)
-            return when_recomputed(dates.weights.any(), lambda: jax.lax.map(one_date, dates))
+            return when_recomputed(
+                dates.weights.any(), lambda: loop(one_date, dates, _BATCH * BLOCK * size)
+            )
 
         return jax.lax.map(one_batch, (batched(self.weights), batched(self.factors))).sum(0)
 
@@ -231,6 +249,7 @@ class FactorModel(Model):
     constant_factors: ClassVar[bool] = False
     # Whether `sampler` is more than `driver`, and so needs times that are not traced.
     own_sampler: ClassVar[bool] = False
+    solves_names: ClassVar[bool] = False  # whether it has `solve_names`
 
     @abc.abstractmethod
     def scenarios(self, marginals: Marginals, granularity: int) -> Scenarios:
@@ -239,6 +258,11 @@ class FactorModel(Model):
     @abc.abstractmethod
     def scenario_count(self) -> float:
         """Roughly how many scenarios a date takes. It is infinite if they must be sampled."""
+
+    def solve_names(self, marginals: Marginals) -> Float[Array, "name ..."]:
+        """A costly part of the scenarios in which each name depends on its own curve alone. A
+        book works it out once for all its trades, and hands it back as `Marginals.solved`."""
+        raise NotImplementedError
 
     def name_scenarios(self, marginals: Marginals) -> Scenarios:
         """Scenarios that need be right only for one name at a time."""
@@ -261,7 +285,9 @@ class FactorModel(Model):
     def pair_probabilities(self, marginals: Marginals) -> Float[Array, "date name name"]:
         """The probability that both of two names are in default."""
         scenarios = self.scenarios(marginals, 256)
-        pairs = scenarios.total(lambda p, weights: einsum("is,js->ij", p * weights[None], p))
+        pairs = scenarios.total(
+            lambda p, weights: einsum("is,js->ij", p * weights[None], p), len(marginals.rows) ** 2
+        )
         return jnp.where(np.eye(pairs.shape[1])[None], marginals.probabilities[:, None], pairs)
 
     def context(

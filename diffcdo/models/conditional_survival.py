@@ -69,6 +69,7 @@ class ConditionalSurvival(FactorModel):
     recovery: Recovery | None
     horizon: Maturity | None = eqx.field(static=True)
     own_sampler: ClassVar[bool] = True
+    solves_names: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -142,6 +143,9 @@ class ConditionalSurvival(FactorModel):
         conditional, rules = self._discretised(marginals)
         return Scenarios(*jax.vmap(product)(rules), conditional)
 
+    def solve_names(self, marginals: Marginals) -> Float[Array, "name factor"]:
+        return self._loadings(marginals)
+
     def driver(self, marginals: Marginals) -> Driver:
         """Each factor keeps one quantile of its quadrature rule. Exact draws have no derivative."""
         conditional, rules = self._discretised(marginals)
@@ -211,6 +215,8 @@ class ConditionalSurvival(FactorModel):
         return _conditional(hazards - explained, graded), rules
 
     def _loadings(self, marginals: Marginals) -> Float[Array, "name factor"]:
+        if marginals.solved is not None:
+            return marginals.solved
         if self.loadings is None:
             return _solved(self.factors, marginals.curves, marginals.context)
         loadings = self.loadings[marginals.rows]

@@ -3,6 +3,7 @@
 import abc
 import functools
 from collections.abc import Iterable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -30,12 +31,20 @@ from diffcdo.numerics.arrays import nan_unless, promote
 class IndicatorModel(FactorModel):
     """What default indicator copulas share, however many factors they have."""
 
+    solves_names: ClassVar[bool] = True
+
     @abc.abstractmethod
     def applied(self, marginals: Marginals) -> Factors:
         """For these names and dates."""
 
     def scenarios(self, marginals: Marginals, granularity: int) -> Scenarios:
         return dic_scenarios.scenarios(self.applied(marginals), marginals)
+
+    def solve_names(self, marginals: Marginals) -> Float[Array, "name date grade term"]:
+        terms = self.scenarios(marginals, 1).conditional.coefficients  # type: ignore[attr-defined]
+        return jnp.moveaxis(
+            terms.reshape(len(terms), -1, len(marginals.rows), terms.shape[2]), 2, 0
+        )
 
     def driver(self, marginals: Marginals) -> Driver:
         factors = self.applied(marginals)

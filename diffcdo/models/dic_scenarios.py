@@ -47,6 +47,9 @@ def scenarios(factors: Factors, marginals: Marginals) -> Scenarios:
 def conditional(factors: Factors, marginals: Marginals, rule: Rule | None = None) -> LinearHazard:
     """Equation 2 at the maturities. Between two, a name's systemic hazard moves along the line from
     one's to the other's, so that it falls at no date unless it does between them."""
+    if marginals.solved is not None:
+        known = jnp.moveaxis(marginals.solved, 0, 2)
+        return LinearHazard(known.reshape(len(known), -1, known.shape[3]))
     rule, times = name_rule(factors, rule), marginals.times
     exposures, scales = (
         marginals.by_grade(factors.exposures),

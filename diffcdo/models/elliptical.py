@@ -211,7 +211,10 @@ class Elliptical(Copula):
     def _matrix(self, rows: Array) -> Matrix:
         if self._whole:
             assert self.correlation is not None
-            return as_matrix(self.correlation[rows][:, rows], len(rows), SINGULAR)
+            # A row that comes again only pads a pool. It would make the matrix singular.
+            first = (rows[:, None] == rows[None]).argmax(1) == jnp.arange(len(rows))
+            matrix = self.correlation[rows][:, rows] * (first[:, None] & first[None])
+            return as_matrix(matrix, len(rows), SINGULAR)
         loadings = self._factor_loadings(rows)
         loadings = nan_unless((loadings**2).sum(1, keepdims=True) < 1, loadings)
         return jnp.where(np.eye(len(rows)), 1, einsum("ik,jk->ij", loadings, loadings))

@@ -5,7 +5,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
+
+from diffcdo.checks import is_traced
 
 Tree = TypeVar("Tree")
 
@@ -24,6 +27,21 @@ def promote(tree: Tree) -> Tree:
     def leaf(x: Any) -> Array:
         x = jnp.asarray(x)
         return x.astype(jnp.result_type(float)) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    return jax.tree.map(leaf, tree)
+
+
+def library_for(tree: Any) -> Any:
+    """NumPy unless anything is being traced, since JAX would compile each step for each shape."""
+    return jnp if is_traced(tree) else np
+
+
+def on_host(tree: Tree) -> Tree:
+    """With NumPy arrays in place of those that are neither being traced nor random keys."""
+
+    def leaf(x: Any) -> Any:
+        key = isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+        return x if key or isinstance(x, jax.core.Tracer) else np.asarray(x)
 
     return jax.tree.map(leaf, tree)
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from diffcdo.numerics.arrays import Tree
+
 
 @jax.custom_batching.custom_vmap
 def _anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -18,7 +20,7 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
     return _anywhere(flags.any()), False
 
 
-def when(needed: Bool[Array, ""], work: Callable[[], Array]) -> Array:
+def when(needed: Bool[Array, ""], work: Callable[[], Tree]) -> Tree:
     """`work()` if it is needed, or else zeros.
 
     Under `vmap`, a plain `lax.cond` would always do the work. This does it only if some member of
@@ -26,8 +28,8 @@ def when(needed: Bool[Array, ""], work: Callable[[], Array]) -> Array:
     """
     work = jax.jit(work)  # so that it is traced only once
     result = jax.eval_shape(work)
-    done = jax.lax.cond(_anywhere(needed), work, lambda: jnp.zeros_like(result))
-    return jnp.where(needed, done, 0)
+    done = jax.lax.cond(_anywhere(needed), work, lambda: jax.tree.map(jnp.zeros_like, result))
+    return jax.tree.map(lambda x: jnp.where(needed, x, 0), done)
 
 
 def when_recomputed(needed: Bool[Array, ""], work: Callable[[], Array]) -> Array:

@@ -1,19 +1,19 @@
 """From a Laplace transform to a distribution on a grid."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import comb
 
 from diffcdo.numerics.arrays import einsum, epsilon
 
 _POINTS = 80
 # Euler inversion (Abate and Whitt, 1995): an alternating series, with its last sums averaged.
 _TERMS = np.arange(33)
-_AVERAGING = comb(11, _TERMS - 21)[::-1].cumsum()[::-1] / 2**11
+_AVERAGING = np.r_[np.ones(21), np.cumsum([math.comb(11, j) for j in range(12)])[::-1] / 2**11]
 _COEFFICIENTS = (-1.0) ** _TERMS * _AVERAGING * np.where(_TERMS, 1, 0.5)
 
 

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from diffcdo.engines.base import Layers
-from diffcdo.engines.semi_analytic import SemiAnalytic
 from diffcdo.models.base import Conditional, FactorModel, Marginals, Outcomes, Random, Scenarios
-from diffcdo.models.multi_factor_dic import MultiFactorDIC
-from diffcdo.numerics.arrays import einsum, repeated
+from diffcdo.numerics.arrays import einsum, epsilon, repeated
 from diffcdo.numerics.control import when
 from diffcdo.problem import Problem
+
+# Each name's probability of an extra default, at its mean recovery, that is independent of all
+# else. It serves jump to default.
+Struck = Float[Array, "date name"] | None
 
 
 class Side(NamedTuple):
@@ -48,6 +50,16 @@ def sides_of(problem: Problem, attach: Array, detach: Array) -> Side:
     return jax.tree.map(lambda *x: jnp.stack(x), *sides)
 
 
+def outstanding(retired: Float[Array, " trade"]) -> Float[Array, " trade"]:
+    """What is left of each trade, where mere rounding error counts as nothing."""
+    return jnp.where(1 - retired > epsilon() ** 0.75, 1 - retired, 0)
+
+
+def of_outstanding(taken: Float[Array, "2 trade state"], left: Float[Array, " trade"]) -> Array:
+    """Fractions of each trade's original notional, as fractions of what is left of it."""
+    return taken * ((left > 0) / jnp.where(left > 0, left, 1))[None, :, None]
+
+
 def first_equal(problem: Problem, *keys: Array) -> Int[Array, " item"]:
     """For each item, the first whose keys are the same, and whose work it can share."""
     if not problem.plain_strikes:  # each needs a derivative of its own
@@ -61,15 +73,11 @@ def expected_amounts(
     sides: Side,
     times: Float[Array, " date"],
     used: Bool[Array, " date"],
-    struck: Float[Array, "date name"] | None = None,
+    struck: Struck = None,
 ) -> Float[Array, "side layer date"]:
-    """The expected payoffs of stacked sides, which are right only at the dates that are `used`.
-
-    `struck` is each name's probability of an extra default, at its mean recovery, that is
-    independent of all else. It serves jump to default.
-    """
+    """The expected payoffs of stacked sides, which are right only at the dates that are `used`."""
     marginals = problem.marginals(times)
-    scenarios = scenarios_of(problem, model, marginals, used)
+    scenarios = scenarios_of(problem, marginals, model).at_dates(used)
     conditional, probabilities = with_strikes(scenarios.conditional, marginals, struck)
     scenarios = scenarios._replace(conditional=conditional)
 
@@ -87,7 +95,7 @@ def layer_amounts(
     scenarios, amounts = sized(problem, scenarios, side)
 
     def expected(lower: Array, upper: Array) -> Array:
-        layers = Layers(amounts, lower, upper)
+        layers = Layers(amounts, lower, upper, problem.holdings.present)
         return _expected(
             layers, mean, lambda: problem.summing_engine.expected_payoffs(scenarios, layers)
         )
@@ -104,11 +112,10 @@ def layer_amounts(
         return lower - upper
 
     def sampled() -> Float[Array, "date layer"]:
-        return layered(
-            problem.summing_engine.expected_payoffs(scenarios, Layers(amounts, distinct, beyond)).T
-        ).T
+        layers = Layers(amounts, distinct, beyond)
+        return layered(problem.summing_engine.expected_payoffs(scenarios, layers).T).T
 
-    if not isinstance(problem.engine, SemiAnalytic):
+    if not problem.summing_engine.samples_factors:
         return layered(expected(distinct, beyond))
     # With the sample's own mean at a strike of 0, or an equity tranche would get the tail's error.
     return _expected(Layers(amounts, side.lower, side.upper), mean, sampled)
@@ -123,16 +130,13 @@ def expected_layer_loss(
 
 
 def scenarios_of(
-    problem: Problem, model: FactorModel, marginals: Marginals, used: Bool[Array, " date"]
+    problem: Problem, marginals: Marginals, model: FactorModel | None = None
 ) -> Scenarios:
-    """With any stochastic recovery, unless the contract fixes its own."""
-    recovery = problem.recovery_under(model)
-    graded = marginals if recovery is None else recovery.graded(marginals)
-    if isinstance(problem.engine, SemiAnalytic) and isinstance(model, MultiFactorDIC):
-        graded = graded._replace(draws=problem.engine.draws(len(model.factors)))
-    scenarios = model.scenarios(graded, problem.summing_engine.granularity(len(marginals.rows)))
-    scenarios = scenarios._replace(weights=jnp.where(used[:, None], scenarios.weights, 0))
-    if recovery is None:
+    """By default the problem's own model's, with any stochastic recovery that the contract pays."""
+    model = problem.factor_model if model is None else model
+    granularity = problem.summing_engine.granularity(len(marginals.rows))
+    scenarios = model.scenarios(problem.graded(marginals, model), granularity)
+    if (recovery := problem.recovery_under(model)) is None:
         return scenarios
     conditional = recovery.given(scenarios.conditional, marginals, lambda: scenarios)
     return scenarios._replace(conditional=conditional)
@@ -166,7 +170,7 @@ class _OnSide(Random):
 
 
 def with_strikes(
-    inner: Conditional, marginals: Marginals, struck: Float[Array, "date name"] | None
+    inner: Conditional, marginals: Marginals, struck: Struck
 ) -> tuple[Conditional, Float[Array, "date name"]]:
     """The conditional and the default probabilities, with any extra defaults."""
     if struck is None:

@@ -18,7 +18,7 @@ from diffcdo.engines.simulation import Paths
 from diffcdo.models.base import Conditional, Outcomes, Scenarios
 from diffcdo.numerics.arrays import einsum, repeated, take
 from diffcdo.numerics.counting import count_tree, leave_one_out
-from diffcdo.pricing.attrition import scenarios_of
+from diffcdo.pricing.attrition import Struck, scenarios_of
 from diffcdo.pricing.sampling import at_other_dates, followed_scenarios
 from diffcdo.problem import Problem
 from diffcdo.structures import Basket
@@ -51,9 +51,10 @@ def basket_seasoning(problem: Problem) -> tuple[Float[Array, " trade"], Float[Ar
     return 1.0 * left, ~left * paid
 
 
-def basket_attrition(problem: Problem) -> Float[Array, "2 trade date"]:
+def basket_attrition(problem: Problem, struck: Struck) -> Float[Array, "2 trade date"]:
     """By the exact engine."""
-    model, dates = problem.factor_model, len(problem.plan.times)
+    assert struck is None  # a basket's loss is not linear in it
+    model = problem.factor_model
     marginals = problem.marginals(jnp.asarray(step_times(problem, problem.plan.times)))
     (triggers, pivots), parts = _tables(problem), _parts(problem)
 
@@ -65,9 +66,9 @@ def basket_attrition(problem: Problem) -> Float[Array, "2 trade date"]:
         return scenarios.total(weighted_sum)
 
     if _basket(problem).alike:
-        return _attrition(problem, triggered(_scenarios(problem, dates)), 0.0)
+        return _attrition(problem, triggered(_scenarios(problem)), 0.0)
     followed, last = followed_scenarios(problem, marginals), _last_steps(problem)
-    ends = take(followed, last) if model.constant_factors else _scenarios(problem, dates)
+    ends = take(followed, last) if model.constant_factors else _scenarios(problem)
     nodes, masses = np.polynomial.legendre.leggauss(min(_MOST_NODES, (pivots.shape[1] + 1) // 2))
 
     def excess(step: Float[Array, "3 name scenario"], weights: Array) -> Float[Array, " trade"]:
@@ -85,11 +86,13 @@ def basket_attrition(problem: Problem) -> Float[Array, "2 trade date"]:
     return _attrition(problem, triggered(ends), excesses.cumsum(0)[last])
 
 
-def simulated_baskets(problem: Problem, paths: Paths) -> tuple[Array, Float[Array, "date path"]]:
+def simulated_baskets(
+    problem: Problem, probabilities: Float[Array, "step name"], paths: Paths
+) -> tuple[Array, Float[Array, "date path"]]:
     """Each path's attrition by date, and its count of defaults less the mean."""
     needed, held, ends = _needed(problem)[:, None], _held(problem), _last_steps(problem)
     amounts, recoveries = Amounts(held[None], 0 * held[None]), problem.paid_curves.recoveries
-    means = einsum("dn,n->d", problem.marginals(problem.plan.times).probabilities, held)
+    means = einsum("dn,n->d", probabilities[ends], held)
 
     def at_end(date: Array) -> Array:
         def payoff(counts: Float[Array, "1 state"]) -> Array:
@@ -147,9 +150,9 @@ def _parts(problem: Problem) -> tuple[Array, Array, Array]:
     return _held(problem), problem.paid_curves.recoveries, _mean_loss(problem)
 
 
-def _scenarios(problem: Problem, dates: int) -> Scenarios:
-    marginals = problem.marginals(problem.plan.times)
-    return scenarios_of(problem, problem.factor_model, marginals, jnp.ones(dates, bool))
+def _scenarios(problem: Problem) -> Scenarios:
+    scenarios = scenarios_of(problem, problem.marginals(problem.plan.times))
+    return scenarios.at_dates(problem.used_dates)
 
 
 def _attrition(problem: Problem, triggered: Array, excess: Array | float) -> Array:

@@ -1,6 +1,8 @@
 """What defaults are expected to take from any trades, by any engine."""
 
 import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.engines.semi_analytic import BATCHES, SemiAnalytic
 from diffcdo.engines.simulation import Paths
 from diffcdo.numerics.derivatives import first_order
-from diffcdo.pricing.attrition import scenarios_of, with_strikes
+from diffcdo.pricing.attrition import Struck, with_strikes
 from diffcdo.pricing.baskets import (
     basket_attrition,
     basket_seasoning,
@@ -23,7 +25,23 @@ from diffcdo.pricing.tranches import simulated_tranches, tranche_attrition, tran
 from diffcdo.problem import Problem
 from diffcdo.structures import Basket, Nesting
 
-Struck = Float[Array, "date name"] | None
+
+class _Product(NamedTuple):
+    """How one kind of trade is worked out."""
+
+    seasoning: Callable[[Problem], tuple[Array, Array]]
+    summed: Callable[[Problem, Struck], Array]
+    simulated: Callable[[Problem, Array, Paths], tuple[Array, Array]]
+    # The times at which a simulation needs the names' defaults, given the premium dates.
+    steps: Callable[[Problem, Any], Any] = lambda problem, times: times
+
+
+def _product(problem: Problem) -> _Product:
+    if isinstance(problem.structure, Basket):
+        return _Product(basket_seasoning, basket_attrition, simulated_baskets, step_times)
+    if isinstance(problem.structure, Nesting):
+        return _Product(nested_seasoning, nested_attrition, simulated_nest)
+    return _Product(tranche_seasoning, tranche_attrition, simulated_tranches)
 
 
 def attrition_batches(
@@ -31,27 +49,17 @@ def attrition_batches(
 ) -> Float[Array, "batch 2 trade date"]:
     """The fraction of what is outstanding that is lost, and the fraction that stops paying premium.
 
-    An engine that samples gives several independent estimates, and any other gives one. `struck` is
-    as for `expected_amounts`.
+    An engine that samples gives several independent estimates, and any other gives one.
     """
     engine = problem.engine
     if isinstance(engine, MonteCarlo):
         value, slope = (functools.partial(_simulated, smooth=smooth) for smooth in (False, True))
         return first_order(value, slope, (problem, struck))
     if isinstance(engine, SemiAnalytic):
-        batch = jax.vmap(lambda k: tranche_attrition(problem.replace(engine=engine.in_batch(k))))
-        return batch(jnp.arange(BATCHES))
-    if isinstance(problem.structure, Basket):
-        return basket_attrition(problem)[None]
-    if isinstance(problem.structure, Nesting):
-        marginals, used = (
-            problem.marginals(problem.plan.times),
-            jnp.ones(len(problem.plan.times), bool),
-        )
-        scenarios = scenarios_of(problem, problem.factor_model, marginals, used)
-        conditional, _ = with_strikes(scenarios.conditional, marginals, struck)
-        return nested_attrition(problem, scenarios._replace(conditional=conditional))[None]
-    return tranche_attrition(problem, struck)[None]
+        return jax.vmap(
+            lambda k: tranche_attrition(problem.replace(engine=engine.in_batch(k)), struck)
+        )(jnp.arange(BATCHES))
+    return _product(problem).summed(problem, struck)[None]
 
 
 def expected_attrition(problem: Problem, struck: Struck = None) -> Float[Array, "2 trade date"]:
@@ -60,10 +68,7 @@ def expected_attrition(problem: Problem, struck: Struck = None) -> Float[Array, 
 
 def seasoning(problem: Problem) -> tuple[Float[Array, " trade"], Float[Array, " trade"]]:
     """The fraction of each trade that past defaults have left, and the fraction lost to them."""
-    if isinstance(problem.structure, Nesting):
-        return nested_seasoning(problem)
-    basket = isinstance(problem.structure, Basket)
-    return basket_seasoning(problem) if basket else tranche_seasoning(problem)
+    return _product(problem).seasoning(problem)
 
 
 def final_losses(problem: Problem) -> Float[Array, " trade"]:
@@ -80,19 +85,15 @@ def simulated_attrition(
     problem: Problem, probabilities: Float[Array, "date name"], paths: Paths
 ) -> tuple[Float[Array, "date 2 trade path"], Float[Array, "date path"]]:
     """Each path's attrition, and a control variate for it."""
-    if isinstance(problem.structure, Basket):
-        return simulated_baskets(problem, paths)
-    simulate = simulated_tranches if problem.structure is None else simulated_nest
-    return simulate(problem, probabilities, paths)
+    return _product(problem).simulated(problem, probabilities, paths)
 
 
 def _simulated(args: tuple[Problem, Struck], smooth: bool) -> Float[Array, "batch 2 trade date"]:
     """If it is `smooth`, only its derivative matters."""
     problem, struck = args
-    times, known = problem.plan.times, None if smooth else problem.known_times
-    if isinstance(problem.structure, Basket):
-        times, known = (x if x is None else step_times(problem, x) for x in (times, known))
-    marginals = problem.marginals(times)
+    steps = functools.partial(_product(problem).steps, problem)
+    known = None if smooth or problem.known_times is None else steps(problem.known_times)
+    marginals = problem.marginals(steps(problem.plan.times))
     simulation = simulation_of(problem, marginals, known)
     conditional, probabilities = with_strikes(simulation.conditional, marginals, struck)
     observe = functools.partial(simulated_attrition, problem, probabilities)

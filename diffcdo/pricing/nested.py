@@ -7,13 +7,21 @@ from jaxtyping import Array, Float
 
 from diffcdo.engines.base import Layers
 from diffcdo.engines.enumeration import state_losses, state_masses
-from diffcdo.engines.indicators import Amounts, simulated_payoff
+from diffcdo.engines.indicators import Amounts
 from diffcdo.engines.network import top_sum
 from diffcdo.engines.recursion import joint_masses
 from diffcdo.engines.simulation import Paths
 from diffcdo.models.base import Scenarios
-from diffcdo.numerics.arrays import einsum, epsilon, nan_unless
+from diffcdo.numerics.arrays import einsum, nan_unless
 from diffcdo.numerics.derivatives import tripwire
+from diffcdo.pricing.attrition import (
+    Struck,
+    of_outstanding,
+    outstanding,
+    scenarios_of,
+    with_strikes,
+)
+from diffcdo.pricing.sampling import paths_attrition
 from diffcdo.problem import Problem
 from diffcdo.products.nest import Network
 from diffcdo.structures import Nesting
@@ -27,12 +35,19 @@ def networks_of(problem: Problem) -> list[Network]:
 
 
 def nested_seasoning(problem: Problem) -> tuple[Float[Array, " trade"], Float[Array, " trade"]]:
-    lost, retired = jnp.stack(_realised(problem)).sum(0)[..., 0]
-    return jnp.where(1 - retired > epsilon() ** 0.75, 1 - retired, 0), lost
+    lost, retired = _realised(problem).sum(0)[..., 0]
+    return outstanding(retired), lost
 
 
-def nested_attrition(problem: Problem, scenarios: Scenarios) -> Float[Array, "2 trade date"]:
+def nested_attrition(problem: Problem, struck: Struck) -> Float[Array, "2 trade date"]:
     """By the exact engine."""
+    marginals = problem.marginals(problem.plan.times)
+    scenarios = scenarios_of(problem, marginals).at_dates(problem.used_dates)
+    conditional, _ = with_strikes(scenarios.conditional, marginals, struck)
+    return summed_nest(problem, scenarios._replace(conditional=conditional))
+
+
+def summed_nest(problem: Problem, scenarios: Scenarios) -> Float[Array, "2 trade date"]:
     total = jnp.zeros(())
     for side in range(1 + _nesting(problem).amortises):
         levels, masses = top_distribution(problem, scenarios, side)
@@ -63,22 +78,13 @@ def simulated_nest(
 ) -> tuple[Float[Array, "date 2 trade path"], Float[Array, "date path"]]:
     """Each path's attrition by date, and the loss of all its names less the mean."""
     networks, pools, weights = networks_of(problem), nest_amounts(problem), problem.weights[None]
-    amounts = Amounts(
-        jnp.append(pools.fixed, weights, 0), jnp.append(pools.per_recovery, -weights, 0)
-    )
-    means = einsum("dn,n->d", probabilities, problem.loss_amounts)
+    amounts = Amounts(*map(jnp.vstack, zip((weights, -weights), pools, strict=True)))
 
-    def one_date(date: Array) -> tuple[Array, Array]:
-        def payoff(sums: Float[Array, "sum state"]) -> Float[Array, "payoff state"]:
-            tops = map(top_sum, networks, jnp.split(sums[:-1], len(networks)))
-            attrition = sum(_to_come(problem, side, top) for side, top in enumerate(tops))
-            return jnp.concatenate([*attrition, sums[-1:] - means[date]])  # type: ignore[misc]
+    def attrition(sums: Float[Array, "sum state"]) -> Float[Array, "2 trade state"]:
+        tops = map(top_sum, networks, jnp.split(sums[1:], len(networks)))
+        return jnp.stack([_to_come(problem, side, top) for side, top in enumerate(tops)]).sum(0)
 
-        recoveries = problem.paid_curves.recoveries
-        results = simulated_payoff(payoff, amounts, recoveries, *paths.at(date), paths.barriers)
-        return results[:-1].reshape(2, -1, results.shape[1]), results[-1]
-
-    return paths.by_date(one_date, np.arange(len(means)))
+    return paths_attrition(problem, probabilities, paths, amounts, attrition)
 
 
 def nest_amounts(problem: Problem) -> Amounts:
@@ -91,14 +97,14 @@ def nest_amounts(problem: Problem) -> Amounts:
 
 def _to_come(problem: Problem, side: int, sums: Array) -> Float[Array, "2 trade state"]:
     """What these sums at the top add to the realised ones, as fractions of what is outstanding."""
-    left = nested_seasoning(problem)[0]
-    scale = (left > 0) / jnp.where(left > 0, left, 1)
-    return (_taken(problem, side, sums) - _realised(problem)[side]) * scale[None, :, None]
+    realised = _realised(problem)
+    left = outstanding(realised.sum(0)[1, :, 0])
+    return of_outstanding(_taken(problem, side, sums) - realised[side], left)
 
 
-def _realised(problem: Problem) -> list[Float[Array, "2 trade 1"]]:
+def _realised(problem: Problem) -> Float[Array, "side 2 trade 1"]:
     tops = (top_sum(each, jnp.zeros((len(each.parents), 1))) for each in networks_of(problem))
-    return [_taken(problem, side, top) for side, top in enumerate(tops)]
+    return jnp.stack([_taken(problem, side, top) for side, top in enumerate(tops)])
 
 
 def _taken(problem: Problem, side: int, sums: Array) -> Float[Array, "2 trade state"]:

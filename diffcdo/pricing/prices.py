@@ -9,11 +9,13 @@ from jaxtyping import Array, Float
 from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
+from diffcdo.numerics.programs import program
 from diffcdo.preparation import prepare
 from diffcdo.pricing.estimates import attrition_batches, seasoning
 from diffcdo.pricing.swaps import swap_valuation
 from diffcdo.pricing.valuation import Valuation, legs_of, valuation
-from diffcdo.problem import Problem, Trades
+from diffcdo.problem import Problem
+from diffcdo.products.book import Trades
 
 
 def price(
@@ -35,7 +37,7 @@ def price(
     return value(prepare(trades, market, model, engine))
 
 
-@jax.jit
+@program
 def value(problem: Problem) -> Valuation:
     flat = problem.flattened()
     if flat.model is None:

@@ -1,14 +1,17 @@
 """A problem's paths, and the scenarios that can be followed from one date to another."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffcdo.engines.indicators import Amounts, simulated_payoff
 from diffcdo.engines.monte_carlo import MonteCarlo
-from diffcdo.engines.simulation import Simulation, fixed_points
+from diffcdo.engines.simulation import Paths, Simulation, fixed_points
 from diffcdo.models.base import Conditional, FactorModel, Marginals, Scenarios
-from diffcdo.numerics.arrays import take
+from diffcdo.numerics.arrays import einsum, take
 from diffcdo.pricing.attrition import scenarios_of
 from diffcdo.problem import Problem
 
@@ -25,11 +28,33 @@ def simulation_of(problem: Problem, marginals: Marginals, times: np.ndarray | No
     )
 
 
+def paths_attrition(
+    problem: Problem,
+    probabilities: Float[Array, "date name"],
+    paths: Paths,
+    amounts: Amounts,
+    attrition: Callable[[Float[Array, "sum state"]], Float[Array, "2 trade state"]],
+) -> tuple[Float[Array, "date 2 trade path"], Float[Array, "date path"]]:
+    """Each path's attrition by date, and the loss of all its names less the mean of that, which
+    must be the first of the sums."""
+    means = einsum("dn,n->d", probabilities, problem.loss_amounts)
+
+    def one_date(date: Array) -> tuple[Array, Array]:
+        def payoff(sums: Float[Array, "sum state"]) -> Float[Array, "payoff state"]:
+            return jnp.concatenate([*attrition(sums), sums[:1] - means[date]])
+
+        recoveries = problem.paid_curves.recoveries
+        results = simulated_payoff(payoff, amounts, recoveries, *paths.at(date), paths.barriers)
+        return results[:-1].reshape(2, -1, results.shape[1]), results[-1]
+
+    return paths.by_date(one_date, np.arange(len(means)))
+
+
 def followed_scenarios(problem: Problem, marginals: Marginals) -> Scenarios:
     """Those of a model whose factors are constant, or else a fixed set of paths of the factors."""
     model, dates = problem.factor_model, len(marginals.times)
     if model.constant_factors:
-        return scenarios_of(problem, model, marginals, jnp.ones(dates, bool))
+        return scenarios_of(problem, marginals)
     driver = model.driver(problem.graded(marginals))
     drawn, weights = fixed_points(driver, _FOLLOWED_PATHS)
     factors, ratios = jax.vmap(drawn.at)(jnp.arange(dates))

@@ -10,7 +10,7 @@ from diffcdo.models.base_correlation import Skew, Surface
 from diffcdo.models.gaussian import GaussianCopula
 from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.interpolation import concave_spline, linear
-from diffcdo.pricing.attrition import expected_amounts, first_equal, sides_of
+from diffcdo.pricing.attrition import Struck, expected_amounts, first_equal, sides_of
 from diffcdo.problem import Problem
 
 
@@ -24,7 +24,7 @@ class _Bases(NamedTuple):
 
 
 def surface_amounts(
-    problem: Problem, surface: Surface, skews: Skew, struck: Array | None
+    problem: Problem, surface: Surface, skews: Skew, struck: Struck
 ) -> Float[Array, "side tranche date"]:
     """Each tranche as the difference of two bases, given the skew at each distinct maturity."""
     plan, sides = problem.plan, 2 if problem.conventions == "market" else 1
@@ -60,7 +60,7 @@ def surface_amounts(
 
 
 def _amounts(
-    problem: Problem, surface: Surface, bases: _Bases, struck: Array | None
+    problem: Problem, surface: Surface, bases: _Bases, struck: Struck
 ) -> Float[Array, "base side date"]:
     def one(base: _Bases) -> Array:
         sides = sides_of(problem, jnp.zeros(1), base.strikes[None])

@@ -2,20 +2,26 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.engines.base import Layers
 from diffcdo.engines.exact import Exact
-from diffcdo.engines.indicators import Amounts, simulated_payoff
+from diffcdo.engines.indicators import Amounts
 from diffcdo.engines.simulation import Paths
 from diffcdo.models.base import FactorModel
 from diffcdo.models.base_correlation import Skew, Surface
 from diffcdo.models.mapping import Mapping
-from diffcdo.numerics.arrays import einsum, epsilon, nan_unless
+from diffcdo.numerics.arrays import nan_unless
 from diffcdo.numerics.derivatives import keeping_rules
-from diffcdo.pricing.attrition import expected_amounts, sides_of
+from diffcdo.pricing.attrition import (
+    Struck,
+    expected_amounts,
+    of_outstanding,
+    outstanding,
+    sides_of,
+)
 from diffcdo.pricing.mapping import index_weights, mapped_skews
+from diffcdo.pricing.sampling import paths_attrition
 from diffcdo.pricing.surface import surface_amounts
 from diffcdo.problem import Problem
 
@@ -25,13 +31,10 @@ def tranche_seasoning(problem: Problem) -> tuple[Float[Array, " trade"], Float[A
     sides = sides_of(problem, attach, detach)
     taken = 1 - (sides.upper - sides.lower) / (detach - attach)[None]
     taken = jnp.where(problem.holdings.defaulted > 0, taken, 0)
-    left = 1 - taken.sum(0)
-    return jnp.where(left > epsilon() ** 0.75, left, 0), taken[0]
+    return outstanding(taken.sum(0)), taken[0]
 
 
-def tranche_attrition(
-    problem: Problem, struck: Float[Array, "date name"] | None = None
-) -> Float[Array, "2 tranche date"]:
+def tranche_attrition(problem: Problem, struck: Struck) -> Float[Array, "2 tranche date"]:
     """By an engine that sums over scenarios."""
     model = problem.model
     if not isinstance(model, Mapping):
@@ -53,34 +56,23 @@ def simulated_tranches(
     layers = jax.vmap(lambda side: side.layers(problem))(sides)
     losses = sides.losses[:, None]
     amounts = Amounts(losses * weights[None], jnp.where(losses, -weights[None], weights[None]))
-    means = einsum("dn,n->d", probabilities, problem.loss_amounts)
 
-    def one_date(date: Array) -> tuple[Array, Array]:
-        def payoff(sums: Float[Array, "side state"]) -> Float[Array, "payoff state"]:
-            attrition = as_fractions(problem, jax.vmap(Layers.payoffs)(layers, sums))
-            return jnp.concatenate([*attrition, sums[:1] - means[date]])
+    def attrition(sums: Float[Array, "side state"]) -> Float[Array, "2 tranche state"]:
+        return as_fractions(problem, jax.vmap(Layers.payoffs)(layers, sums))
 
-        recoveries = problem.paid_curves.recoveries
-        results = simulated_payoff(payoff, amounts, recoveries, *paths.at(date), paths.barriers)
-        return results[:-1].reshape(2, -1, results.shape[1]), results[-1]
-
-    return paths.by_date(one_date, np.arange(len(means)))
+    return paths_attrition(problem, probabilities, paths, amounts, attrition)
 
 
 def as_fractions(
     problem: Problem, amounts: Float[Array, "side tranche date"]
 ) -> Float[Array, "2 tranche date"]:
-    attach, detach, (left, _) = (
-        problem.terms.attach,
-        problem.terms.detach,
-        tranche_seasoning(problem),
-    )
+    attach, detach = problem.terms.attach, problem.terms.detach
     width = nan_unless((attach >= 0) & (attach < detach) & (detach <= 1), detach - attach)
-    scale = (left > 0) / (width * jnp.where(left > 0, left, 1))
-    return jnp.stack([amounts[0], amounts.sum(0)]) * scale[None, :, None]
+    taken = jnp.stack([amounts[0], amounts.sum(0)]) / width[None, :, None]
+    return of_outstanding(taken, tranche_seasoning(problem)[0])
 
 
-def _attrition(problem: Problem, skews: Skew | None, struck: Array | None) -> Array:
+def _attrition(problem: Problem, skews: Skew | None, struck: Struck) -> Array:
     if not isinstance(problem.engine, Exact):
         return _lost_and_retired((problem, skews, struck))
     amounts = (problem.curves.recoveries, problem.holdings, problem.fixed_recovery)
@@ -88,13 +80,12 @@ def _attrition(problem: Problem, skews: Skew | None, struck: Array | None) -> Ar
 
 
 @jax.jit
-def _lost_and_retired(args: tuple[Problem, Skew | None, Array | None]) -> Array:
+def _lost_and_retired(args: tuple[Problem, Skew | None, Struck]) -> Array:
     problem, skews, struck = args
     model, plan = problem.model, problem.plan
     if isinstance(model, FactorModel):
         sides = sides_of(problem, problem.terms.attach, problem.terms.detach)
-        used = plan.used[plan.contracts].any(0)
-        amounts = expected_amounts(problem, model, sides, plan.times, used, struck)
+        amounts = expected_amounts(problem, model, sides, plan.times, problem.used_dates, struck)
     else:
         assert isinstance(model, Surface)
         assert skews is not None

@@ -2,6 +2,9 @@
 
 # The heading and number format of each key that is shown. Amounts of money have no format.
 COLUMNS = {
+    "id": ("id", "s"),
+    "message": ("why", "s"),
+    "trades": ("trades", ",d"),
     "name": ("name", "s"),
     "model": ("model", "s"),
     "reference": ("reference", "s"),

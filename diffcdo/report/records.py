@@ -9,19 +9,19 @@ import numpy as np
 from diffcdo.calibration.objectives import Quotes
 from diffcdo.checks import InputError
 from diffcdo.greeks.measures import Greeks
+from diffcdo.greeks.parameters import correlations_of
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.models.base_correlation import BaseCorrelation
 from diffcdo.models.conditional_survival import ConditionalSurvival
-from diffcdo.models.double_t import DoubleTCopula
 from diffcdo.models.elliptical import Elliptical
 from diffcdo.models.mapping import MappedBaseCorrelation
 from diffcdo.models.multi_factor_dic import MultiFactorDIC
 from diffcdo.models.random_loadings import RandomFactorLoadings
 from diffcdo.numerics.arrays import take
 from diffcdo.pricing.valuation import Valuation
-from diffcdo.problem import Trades
 from diffcdo.products.basket import NthToDefault
+from diffcdo.products.book import Trades
 from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.tranche import Tranche
 
@@ -76,17 +76,12 @@ def risk_records(
     totals = {"cs01": cs01.sum((1, 2)), "index_delta": risk.index_delta}
     totals["proportional_index_delta"] = risk.proportional_index_delta
     surfaces = _surfaces(risk.model)
-    slopes = [np.asarray(surface.correlations) for surface in surfaces]
-    slopes += (
-        [np.asarray(risk.correlation)]
-        if isinstance(model, Elliptical | DoubleTCopula | MultiFactorDIC)
-        else []
-    )
+    slopes = list(map(np.asarray, correlations_of(risk.model)))
     if slopes and not (isinstance(model, MultiFactorDIC) and np.isnan(slopes).all()):  # singular
         totals["correlation_point"] = (
             sum(np.reshape(x, (len(cs01), -1)).sum(1) for x in slopes) / 100
         )
-    by_name = {"cs01": cs01.sum(2), "hedge_notional": risk.hedge_notional}
+    by_name: Record = {"hedge_notional": risk.hedge_notional}
     if risk.standard_error is not None:
         totals["cs01_standard_error"] = risk.standard_error.total_cs01
         by_name["cs01_standard_error"] = risk.standard_error.cs01_by_name
@@ -112,7 +107,7 @@ def risk_records(
     records = rows_of(**identity(trades), **totals)
     for trade, record in enumerate(records):
         columns = {key: np.asarray(values)[trade] for key, values in by_name.items()}
-        record["names"] = _name_rows(market, cs01[trade], columns)
+        record["names"] = name_rows(market.names, market.tenors, cs01[trade], columns)
         for number, surface in enumerate(surfaces, start=1):
             rows = rows_of(
                 maturity=[str(each) for each in surface.maturities for _ in surface.strikes],
@@ -131,7 +126,6 @@ def name_risk_records(trades: Trades, risk: Greeks) -> list[Record]:
     market, rows = risk._market, rows_of(**identity(trades))
     cs01 = np.reshape(risk.cs01, (len(rows), *market.hazards.shape))
     by_name = {
-        "cs01": cs01.sum(2),
         "hedge_notional": np.reshape(risk.hedge_notional, cs01.shape[:2]),
     }
     if risk.standard_error is not None:
@@ -139,7 +133,9 @@ def name_risk_records(trades: Trades, risk: Greeks) -> list[Record]:
             risk.standard_error.cs01_by_name, cs01.shape[:2]
         )
     for trade, row in enumerate(rows):
-        row["names"] = _name_rows(market, cs01[trade], {k: x[trade] for k, x in by_name.items()})
+        row["names"] = name_rows(
+            market.names, market.tenors, cs01[trade], {k: x[trade] for k, x in by_name.items()}
+        )
     return by_trade_and_name(rows)
 
 
@@ -148,9 +144,15 @@ def by_trade_and_name(risks: list[Record]) -> list[Record]:
     return [{k: row[k] for k in keys if k in row} | name for row in risks for name in row["names"]]
 
 
-def _name_rows(market: Market, cs01: np.ndarray, columns: dict[str, Any]) -> list[Record]:
-    by_tenor = [dict(zip(map(str, market.tenors), row, strict=True)) for row in cs01.tolist()]
-    return rows_of(name=market.names, **columns, cs01_by_tenor=by_tenor)
+def name_rows(names: Any, tenors: Any, cs01: Any, columns: dict[str, Any]) -> list[Record]:
+    labels = list(map(str, tenors))
+    by_tenor = [dict(zip(labels, row, strict=True)) for row in cs01.tolist()]
+    return rows_of(name=names, cs01=cs01.sum(1), **columns, cs01_by_tenor=by_tenor)
+
+
+def in_a_row(trades: Any) -> Any:
+    """With an axis of trades, even if there is only one."""
+    return jax.tree.map(np.atleast_1d, trades)
 
 
 def _surfaces(model: Model | None) -> list[BaseCorrelation]:

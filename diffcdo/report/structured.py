@@ -3,7 +3,7 @@
 import numpy as np
 
 from diffcdo.counterparty import CounterpartyRisk
-from diffcdo.problem import Trades
+from diffcdo.products.book import Trades
 from diffcdo.proxy import RiskEquivalent
 from diffcdo.report.records import Record, identity, rows_of
 

@@ -1,0 +1,189 @@
+"""`price_book`, and what it gives."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffcdo.books.batches import batches_of
+from diffcdo.books.kernel import Figures
+from diffcdo.books.workers import run_here, run_on_cluster
+from diffcdo.checks import InputError, flag, is_traced, listing, require_type
+from diffcdo.engines.base import Engine
+from diffcdo.greeks.parameters import correlations_of
+from diffcdo.greeks.spreads import hazard_slopes
+from diffcdo.market.market import Market, curves_of, layout_of
+from diffcdo.market.quoting import quoting_of
+from diffcdo.models.base import Model
+from diffcdo.numerics.arrays import library_for
+from diffcdo.pricing.valuation import Valuation
+from diffcdo.products.book import Book
+
+SCHEDULER_VARIABLE = "DIFFCDO_SCHEDULER"
+
+
+class BookValuation(eqx.Module):
+    """The values and risks of a book's trades that could be priced, in the book's order.
+
+    Attributes:
+        ids, engines: each trade's id, and the engine that priced it.
+        values: with an axis of trades. If some were simulated, the others have errors of 0.
+        cs01: as `Greeks.cs01`. It and the other risks are None if they were not asked for.
+        correlation: `Greeks.correlation`, summed over all the model's correlations. It is None if
+            the model has none.
+        cs01_standard_error: that of each name's CS01, summed over tenors, if any were simulated.
+        errors: for each id that is left out, the reason.
+    """
+
+    values: Valuation
+    cs01: Float[Array, "trade name tenor"] | None
+    correlation: Float[Array, " trade"] | None
+    cs01_standard_error: Float[Array, "trade name"] | None
+    ids: tuple[str, ...] = eqx.field(static=True)
+    engines: tuple[str, ...] = eqx.field(static=True)
+    _errors: tuple[tuple[str, str], ...] = eqx.field(static=True, repr=False)
+    _labels: tuple[tuple[str, ...], tuple[str, ...]] = eqx.field(static=True, repr=False)
+
+    @property
+    def errors(self) -> dict[str, str]:
+        return dict(self._errors)
+
+    @property
+    def net_cs01(self) -> Float[Array, "name tenor"]:
+        """`cs01`, netted over the trades."""
+        if self.cs01 is None:
+            raise InputError("this book was priced with risk=False, so has no CS01")
+        return self.cs01.sum(-3)
+
+
+def price_book(
+    book: Book,
+    market: Market,
+    model: Model | None = None,
+    *,
+    engine: Engine | None = None,
+    risk: bool = True,
+    scheduler: Any = None,
+    progress: Callable[[int], None] | None = None,
+) -> BookValuation:
+    """Values every trade of a book, with its CS01s and its risk to correlation.
+
+    The work is done in chunks, on all of JAX's devices, or on those of any `jax.set_mesh`. A trade
+    that cannot be priced is left out, with a warning, and the result's `errors` say why.
+
+    Args:
+        engine: as for `price`. One that approximates a pool's loss leaves baskets and nested pools
+            to their default engines.
+        risk: False for values alone, which is best under `jax.grad`.
+        scheduler: a Dask scheduler's address, or a `distributed.Client`, whose workers are to do
+            the work. By default, any address in the environment variable DIFFCDO_SCHEDULER, unless
+            the call is being traced.
+        progress: is called after each chunk with the number of trades that are done.
+
+    Raises:
+        InputError: if the market, model or engine is at fault, or if no trade can be priced.
+
+    Example:
+        price_book(read_book("book.toml"), market, GaussianCopula(0.3)).net_cs01
+    """
+    result = book_valuation(book, market, model, engine, risk, scheduler, progress)
+    if errors := result.errors:
+        warnings.warn(
+            f"left out of the book: {listing(list(errors))}. The result's `errors` say why",
+            stacklevel=2,
+        )
+    return result
+
+
+def book_valuation(
+    book: Book,
+    market: Market,
+    model: Model | None,
+    engine: Engine | None,
+    risk: bool,
+    scheduler: Any,
+    progress: Callable[[int], None] | None,
+) -> BookValuation:
+    """`price_book`, with no warning."""
+    require_type("book", book, Book, "a Book, such as `read_book` gives")
+    require_type("model", model, Model | None, "a model, like GaussianCopula(0.3) or `fit.model`")
+    require_type("engine", engine, Engine | None, "an engine, like Exact() or ConditionalNormal()")
+    layout, slopes = layout_of(market), None
+    if model is not None:
+        model.resolve(layout)
+    if not is_traced((book, market, model, engine)):
+        scheduler = os.environ.get(SCHEDULER_VARIABLE) or None if scheduler is None else scheduler
+    elif scheduler is not None:
+        raise InputError("a scheduler cannot serve under jit, vmap or grad: loop over the markets")
+    if flag("risk", risk):
+        slopes = hazard_slopes(curves_of(market, layout), quoting_of(market, layout).in_spreads())
+
+    batches, faults = batches_of(book, market, model, engine, slopes)
+    priced, done = list[tuple[list[int], Figures]](), len(faults)
+    for places, figures in (
+        run_here(batches) if scheduler is None else run_on_cluster(batches, scheduler)
+    ):
+        if isinstance(figures, str):
+            faults |= dict.fromkeys(places, figures)
+        else:
+            priced.append((places, figures))
+            faults |= _not_finite(places, figures)
+        done += len(places)
+        if progress is not None:
+            progress(done)
+
+    errors = book.errors | {book.ids[place]: faults[place] for place in sorted(faults)}
+    if len(faults) == len(book.ids):
+        lines = [f"{id_}: {reason}" for id_, reason in errors.items()]
+        raise InputError("\n  ".join(["no trade of the book can be priced:", *lines]))
+    kept = [place for place in range(len(book.ids)) if place not in faults]
+    figures, engines = _joined(priced, kept)
+    return BookValuation(
+        *(figures if correlations_of(model) else figures._replace(correlation=None)),
+        ids=tuple(book.ids[place] for place in kept),
+        engines=engines,
+        _errors=tuple(errors.items()),
+        _labels=(market.names, tuple(map(str, market.tenors))),
+    )
+
+
+def _not_finite(places: list[int], figures: Figures) -> dict[int, str]:
+    """A risk to correlation may be NaN, as it is at a singular matrix of factors."""
+    arrays = jax.tree.leaves((figures.values, figures.cs01))
+    if is_traced(arrays):
+        return {}
+    finite = np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in arrays], axis=0)
+    reason = "its value or its CS01 is not finite in this market, under this model"
+    return {place: reason for place, good in zip(places, finite, strict=True) if not good}
+
+
+def _joined(
+    priced: list[tuple[list[int], Figures]], kept: list[int]
+) -> tuple[Figures, tuple[str, ...]]:
+    """The figures of the trades at these places, and their engines."""
+    engine_at = {place: x.values.engine for places, x in priced for place in places}
+    engines, xp = tuple(engine_at[place] for place in kept), library_for(priced)
+    label = ", ".join(dict.fromkeys(engines))
+    simulated = any(x.values.standard_error is not None for _, x in priced)
+    risk_simulated = any(x.cs01_standard_error is not None for _, x in priced)
+
+    def alike(figures: Figures) -> Figures:
+        values = dataclasses.replace(figures.values, standard_error=None, engine=label)
+        if simulated:
+            errors = figures.values.standard_error or jax.tree.map(xp.zeros_like, values)
+            errors = dataclasses.replace(errors, engine=label)
+            values = dataclasses.replace(values, standard_error=errors)
+        if risk_simulated and figures.cs01_standard_error is None:
+            figures = figures._replace(cs01_standard_error=xp.zeros(xp.shape(figures.cs01)[:2]))
+        return figures._replace(values=values)
+
+    row_of = {place: row for row, place in enumerate(engine_at)}
+    order = np.array([row_of[place] for place in kept])
+    chunks = (alike(figures) for _, figures in priced)
+    return jax.tree.map(lambda *x: jax.device_put(xp.concatenate(x)[order]), *chunks), engines

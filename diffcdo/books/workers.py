@@ -1,0 +1,117 @@
+"""Where a book's chunks are run: on this process's devices, or on a Dask cluster's workers."""
+
+import functools
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import numpy as np
+
+from diffcdo.books.batches import Batch, Chunk
+from diffcdo.books.kernel import Common, Figures, Solved, chunk_figures, solve_names
+from diffcdo.checks import InputError
+from diffcdo.numerics.arrays import on_host
+from diffcdo.problem import Problem
+
+CHUNK = 16  # trades for one device, or for one task
+Outcome = tuple[list[int], Figures | str]  # places in the book, and their figures or fault
+
+
+def run_here(batches: list[Batch]) -> Iterator[Outcome]:
+    size = CHUNK * (_own_mesh() or jax.sharding.get_abstract_mesh()).size
+    for batch in batches:
+        solved = _solved(batch.whole_market, batch.common)
+        for chunk in batch.chunks(size):
+            yield chunk.places, _figures(chunk, batch.common, solved)
+
+
+def run_on_cluster(batches: list[Batch], scheduler: Any) -> Iterator[Outcome]:
+    """Every input lies in a task, which the scheduler keeps. So it can run again whatever a lost
+    worker had begun or finished."""
+    settings = (jax.config.read("jax_enable_x64"), version("diffcdo"))
+    with _client(scheduler) as client:
+        from distributed import KilledWorker
+
+        def submit(work: Callable[..., Any], *futures: Any) -> Any:
+            task = _Task(work, *settings)
+            return client.submit(task, *futures, key=f"diffcdo-{uuid.uuid4().hex}")
+
+        futures = []
+        for batch in batches:
+            solved = submit(functools.partial(_solved, batch.whole_market, batch.common))
+            futures += [
+                (chunk.places, submit(functools.partial(_figures, chunk, batch.common), solved))
+                for chunk in batch.chunks(CHUNK)
+            ]
+        while futures:
+            places, future = futures.pop(0)
+            try:
+                yield places, future.result()
+            except KilledWorker:
+                yield places, "several workers in a row died while pricing it, perhaps for memory"
+
+
+def _solved(whole_market: Problem | None, common: Common) -> Solved | str | None:
+    if whole_market is None:
+        return None
+    try:
+        return on_host(solve_names(whole_market, risk=common.hazard_slopes is not None))
+    except InputError as error:
+        return str(error)
+
+
+def _figures(chunk: Chunk, common: Common, solved: Solved | str | None) -> Figures | str:
+    if isinstance(solved, str):
+        return solved
+    try:
+        figures = chunk_figures(chunk.trades, chunk.live, common, solved, mesh=_own_mesh())
+    except InputError as error:  # a limit that shows only when the program is traced
+        return str(error)
+    return jax.tree.map(lambda x: x[: len(chunk.places)], on_host(figures))
+
+
+def _own_mesh() -> Any:
+    """All of this process's devices, unless a `jax.set_mesh` has chosen some."""
+    chosen = not jax.sharding.get_abstract_mesh().empty
+    return None if chosen else jax.sharding.Mesh(np.array(jax.local_devices()), ("trades",))
+
+
+class _Task:
+    """Work for a worker, at the caller's precision. Dask does not look inside it."""
+
+    def __init__(self, work: Callable[..., Any], x64: bool, release: str) -> None:
+        self.work, self.x64, self.release = work, x64, release
+
+    def __call__(self, *args: Any) -> Any:
+        if (own := version("diffcdo")) != self.release:
+            raise InputError(f"a worker has diffcdo {own}, but this process has {self.release}")
+        with jax.enable_x64(self.x64):
+            return self.work(*args)
+
+
+@contextmanager
+def _client(scheduler: Any) -> Iterator[Any]:
+    """A caller's own client is left open."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            'a scheduler needs Dask: in diffcdo\'s folder, run pip install ".[distributed]"'
+        ) from None
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str):
+        raise InputError(f"scheduler must be an address or a Dask Client, not {scheduler!r}")
+    try:
+        client = Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        if not client.nthreads():
+            warnings.warn(f"waiting for a worker to join {scheduler}", stacklevel=2)
+        yield client

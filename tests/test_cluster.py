@@ -1,0 +1,75 @@
+"""Books on a Dask cluster, which the tests start on the loopback address."""
+
+import os
+import signal
+import socket
+import threading
+import time
+
+import dask
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from support import flat_market
+
+import diffcdo as dc
+
+MARKET = flat_market([0.01, 0.02, 0.05, 0.1])
+TRANCHES = dc.Tranche(dc.Pool(MARKET.names), np.linspace(0, 0.4, 70), 0.5, "1Y")
+BOOK, MODEL = dc.Book({"t": TRANCHES, "c": dc.Cds("N1", "1Y")}), dc.GaussianCopula(0.3)
+
+
+@pytest.fixture
+def client(monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as in this process
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "scheduler_port": 0}
+    quiet = {
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False},
+    }
+    with LocalCluster(**settings, **quiet) as cluster, Client(cluster) as client:
+        yield client
+
+
+def assert_as_here(result):
+    here = dc.price_book(BOOK, MARKET, MODEL)
+    assert (result.ids, result.errors, result.cs01.dtype) == (BOOK.ids, {}, np.float64)
+    np.testing.assert_allclose(result.values.pv, here.values.pv, rtol=1e-12)
+    np.testing.assert_allclose(result.cs01, here.cs01, rtol=1e-11, atol=1e-18)
+
+
+def test_a_worker_that_is_killed_loses_nothing(client, monkeypatch):
+    pids, killed = client.run(os.getpid), []
+
+    def busy(dask_scheduler):
+        return [address for address, worker in dask_scheduler.workers.items() if worker.processing]
+
+    def kill_a_busy_worker():
+        for _ in range(600):
+            if found := client.run_on_scheduler(busy):
+                os.kill(pids[found[0]], signal.SIGKILL)
+                return killed.append(found[0])
+            time.sleep(0.05)
+
+    killer = threading.Thread(target=kill_a_busy_worker)
+    killer.start()
+    result = dc.price_book(BOOK, MARKET, MODEL, scheduler=client)
+    killer.join()
+    assert killed
+    assert killed[0] not in client.nthreads()
+    assert_as_here(result)
+
+    client.cluster.scale(1)
+    with monkeypatch.context() as patch:
+        patch.setenv("DIFFCDO_SCHEDULER", client.scheduler.address)
+        patch.delattr("diffcdo.books.valuation.run_here")
+        by_address = dc.price_book(BOOK, MARKET, MODEL)
+    assert_as_here(by_address)
+
+
+def test_a_scheduler_that_does_not_answer_is_named():
+    with socket.socket() as silent, dask.config.set({"distributed.comm.timeouts.connect": "0.3s"}):
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(dc.InputError, match=f"no Dask scheduler answers at {address}"):
+            dc.price_book(dc.Book({"c": BOOK.trades[-1]}), MARKET, risk=False, scheduler=address)
