@@ -13,7 +13,7 @@ from diffcdo.engines.choice import (
     exact_or_simulated,
     warn_of_few_names,
 )
-from diffcdo.engines.exact import Exact
+from diffcdo.engines.exact import EXACT
 from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.market import dates
 from diffcdo.market.dates import Conventions, DateLike, Maturity
@@ -62,7 +62,7 @@ def prepare(
     curves = curves_of(market, layout.after(days_later)) if days_later else today
     terms = _terms(trades)
     if isinstance(trades, Cds | CdsIndex):
-        return Problem(terms, holdings, None, plan, curves, None, None, Exact(), conventions, True)
+        return Problem(terms, holdings, None, plan, curves, None, None, EXACT, conventions, True)
 
     assert model is not None
     model.require_names(names)
@@ -125,7 +125,7 @@ def _engine(trades: Trades, model: Model | None, engine: Engine | None, enginele
     if model is not None or not swaps:
         require_type("model", model, Model, "a model, like GaussianCopula(0.3) or `fit.model`")
     if engineless or (swaps and isinstance(engine, MonteCarlo | None)):
-        return Exact()
+        return EXACT
     if model is None or is_plain(trades):
         return engine_for(model, engine)
     product = "a basket" if isinstance(trades, NthToDefault) else "a tranche of nested pools"
@@ -168,8 +168,7 @@ def _specialised(engine: DeterministicEngine, pools: list[Any]) -> Deterministic
         sizes, recovered = concrete(notionals), concrete(recoveries)
         if sizes is None or recovered is None:
             return engine
-        recovered = np.broadcast_to(recovered[rows], sizes.shape)
-        amounts.append(sizes * np.stack([1 - recovered, recovered]))
+        amounts.append(sizes * np.array([1 - recovered[rows], recovered[rows]]).reshape(2, -1))
     return engine.specialised(amounts)
 
 

@@ -13,7 +13,7 @@ from diffcdo.books.kernel import Common
 from diffcdo.books.shapes import padded
 from diffcdo.checks import InputError
 from diffcdo.engines.base import DeterministicEngine, Engine
-from diffcdo.engines.exact import Exact
+from diffcdo.engines.exact import EXACT, Exact
 from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.market.dates import Maturity
 from diffcdo.market.market import Layout, Market, layout_of
@@ -94,7 +94,7 @@ def _problem(
     serves = is_plain(trade) or isinstance(engine, Exact | MonteCarlo)
     problem = prepare(trade, market, model, engine if serves else None)
     if isinstance(problem.engine, Exact):  # one program for every kernel
-        problem = problem.replace(engine=Exact())
+        problem = problem.replace(engine=EXACT)
     if risk and isinstance(problem.model, FactorModel):
         problem.model.require_derivatives(problem.plan.rows, problem.context)
     return _with_context(padded(problem, market, layout), layout, trade.maturity[0])

@@ -19,7 +19,7 @@ import numpy
 import platformdirs
 
 import diffcdo
-from diffcdo.numerics.programs import KEEPER
+from diffcdo.numerics.programs import KEEPER, tuned_jit
 
 
 def keep_programs() -> None:
@@ -54,7 +54,7 @@ class Traces:
             if found is None:
                 found = _traced(functools.partial(function, **static), leaves, given)
                 _write(path, given, *found)
-            self.loaded[kind] = jax.jit(found[0].call), found[1]
+            self.loaded[kind] = tuned_jit(found[0].call), found[1]
         run, result = self.loaded[kind]
         return jax.tree.unflatten(result, run(*leaves))
 

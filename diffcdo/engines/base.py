@@ -40,6 +40,7 @@ class Engine(eqx.Module):
     """A way to take expectations over defaults that are independent in each scenario."""
 
     label: eqx.AbstractClassVar[str]  # in results, on the command line and in saved files
+    __getattribute__ = object.__getattribute__  # as for a `Model`
 
 
 class DeterministicEngine(Engine):

@@ -8,7 +8,7 @@ import jax
 from diffcdo.checks import InputError, require_type
 from diffcdo.engines.approximate import ConditionalNormal
 from diffcdo.engines.base import DeterministicEngine, Engine
-from diffcdo.engines.exact import Exact
+from diffcdo.engines.exact import EXACT, Exact
 from diffcdo.engines.monte_carlo import MonteCarlo
 from diffcdo.engines.semi_analytic import SemiAnalytic
 from diffcdo.models.base import FactorModel, Model
@@ -30,7 +30,7 @@ def engine_for(model: Model | None, engine: Engine | None) -> Engine:
     """The engine for a tranche, checked against the model; or the model's default."""
     if engine is None:
         if not isinstance(model, MultiFactorDIC):
-            return Exact() if can_be_summed(model) else usual_simulation()
+            return EXACT if can_be_summed(model) else usual_simulation()
         return ConditionalNormal() if model.has_quadrature() else SemiAnalytic(jax.random.key(0))
     require_type("engine", engine, Engine, "an engine, like Exact() or ConditionalNormal()")
     kind, sampled = type(engine).__name__, isinstance(engine, SemiAnalytic)
@@ -59,7 +59,7 @@ def exact_or_simulated(model: Model, engine: Engine | None, product: str) -> Eng
             f"{product} needs one joint distribution, but {NO_JOINT_DISTRIBUTION}{proxy}"
         )
     if engine is None:
-        return Exact() if can_be_summed(model) else usual_simulation()
+        return EXACT if can_be_summed(model) else usual_simulation()
     if isinstance(engine, Engine) and not isinstance(engine, Exact | MonteCarlo):
         raise InputError(
             f"{type(engine).__name__} approximates one pool's loss, so cannot serve {product}: "

@@ -43,12 +43,8 @@ def census(amounts: Float[Array, " name"], present: Bool[Array, " name"] | None)
 def all_fit(amounts: Float[np.ndarray, "side name"]) -> bool:
     """`Census.fits` for every row, worked out on the host."""
     unit = np.sort(amounts[:, : 2 * ODD_NAMES + 1])[:, ODD_NAMES, None]
-    return bool(
-        (
-            (np.abs(amounts - unit) <= _TIE * epsilon() * unit).sum(1)
-            >= amounts.shape[1] - ODD_NAMES
-        ).all()
-    )
+    common = np.abs(amounts - unit) <= _TIE * epsilon() * unit
+    return bool((~common).sum(1).max() <= ODD_NAMES)
 
 
 def counted_payoffs(
@@ -76,7 +72,7 @@ def _expectation(
 ) -> Float[Array, " layer"]:
     """`amounts` and the payoffs' `slopes` serve only the derivative in each common name's loss."""
     masses = count_tree(p)[-1][:, 0]
-    return einsum("jes,es->j", einsum("jek,ks->jes", payoffs, masses), states)
+    return einsum("jek,ek->j", payoffs, einsum("es,ks->ek", states, masses))
 
 
 @_expectation.def_jvp

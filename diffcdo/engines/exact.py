@@ -44,7 +44,7 @@ class Exact(DeterministicEngine):
 
     def specialised(self, pools: Sequence[Float[np.ndarray, "side name"]]) -> DeterministicEngine:
         large = [amounts for amounts in pools if amounts.shape[1] > _MOST_ENUMERATED]
-        return _Counted() if large and all(map(all_fit, large)) else self
+        return _COUNTED if large and all(map(all_fit, large)) else self
 
     def distribution(self, scenarios: Scenarios, amounts: Array) -> tuple[Array, Array]:
         if isinstance(scenarios.conditional, Random):
@@ -58,3 +58,6 @@ class _Counted(Exact):
     """Leaves out the lattice kernel, which is a third of the time that compiling takes."""
 
     _always_counted: ClassVar[bool] = True
+
+
+EXACT, _COUNTED = Exact(), _Counted()  # built once, since a module takes a fiftieth of a price

@@ -21,7 +21,7 @@ from diffcdo.numerics.special import normal_quantile
 
 BLOCK = 16  # scenarios that an engine sees at once: few enough for its work to stay in cache
 COMMON_BLOCK = 48  # values of a `Common` variable, likewise
-_BATCH = 4  # blocks whose default probabilities are worked out together
+_BATCH = 3  # blocks whose default probabilities are worked out together
 
 
 class Draws(NamedTuple):
@@ -232,6 +232,9 @@ def checked_recovery(recovery: Recovery | None) -> Recovery | None:
 
 class Model(eqx.Module):
     """How names default together."""
+
+    # Equinox would make a module of each method that is called, for a sixth of a price's time.
+    __getattribute__ = object.__getattribute__
 
     def require_names(self, names: tuple[str, ...]) -> None:
         """Checks that the model can serve a pool of these names."""

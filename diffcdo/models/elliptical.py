@@ -96,7 +96,9 @@ class Elliptical(Copula):
             raise InputError(f"this {kind} has no correlation: give one, or calibrate it")
 
     def require_names(self, names: tuple[str, ...]) -> None:
-        known = set(self.names or names)
+        if self.names is None:
+            return
+        known = set(self.names)
         if missing := [name for name in names if name not in known]:
             raise InputError(f"the {type(self).__name__} has no row for {listing(missing)}")
 

@@ -1,8 +1,9 @@
 """The Gaussian copula, with a faster rule for one factor."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -83,17 +84,29 @@ class _Probit(Conditional):
     slopes: Float[Array, "*date name"]
 
     def __call__(self, factors: Float[Array, " scenario"]) -> Float[Array, "name scenario"]:
-        # As a matrix product, since XLA transposes that far better than it does a broadcast.
-        coefficients = jnp.stack([self.intercepts, self.slopes], axis=1)
-        terms = jnp.stack([jnp.ones_like(factors), -factors])
-        return normal_cdf(einsum("nc,cs->ns", coefficients, terms))
+        return normal_cdf(_scores(self.intercepts, self.slopes, factors))
 
     def stress(self, factors: Float[Array, " scenario"]) -> Float[Array, "name scenario"]:
         return repeated(-factors, len(self.slopes))
 
     def defaulted(self, factors: Array, barriers: Barriers) -> Float[Array, "name path"]:
-        scores = self.intercepts[:, None] - self.slopes[:, None] * factors[None]
-        return jnp.heaviside(scores - barriers.normals, 0.0)
+        return jnp.heaviside(_scores(self.intercepts, self.slopes, factors) - barriers.normals, 0.0)
+
+
+@eqx.filter_custom_jvp
+def _scores(intercepts: Array, slopes: Array, factors: Array) -> Float[Array, "name scenario"]:
+    return intercepts[:, None] - slopes[:, None] * factors[None]
+
+
+@_scores.def_jvp
+def _scores_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """As a matrix product, since XLA transposes that far better than it does a broadcast."""
+
+    def product(intercepts: Array, slopes: Array, factors: Array) -> Array:
+        terms = jnp.stack([jnp.ones_like(factors), -factors])
+        return einsum("nc,cs->ns", jnp.stack([intercepts, slopes], axis=1), terms)
+
+    return _scores(*primals), eqx.filter_jvp(product, primals, tangents)[1]
 
 
 def _quadrature(

@@ -18,7 +18,7 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 def epsilon() -> float:
     """The relative spacing of floating-point numbers at the precision in use."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return 2.0**-52 if jax.config.read("jax_enable_x64") else 2.0**-23
 
 
 def promote(tree: Tree) -> Tree:

@@ -1,4 +1,4 @@
-"""Compiled functions whose traces the command line keeps between runs."""
+"""The compiled functions that users' calls spend their time in."""
 
 import functools
 from collections.abc import Callable
@@ -6,14 +6,16 @@ from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
-
-from diffcdo.checks import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Given a jitted function, its arguments and its static keywords, this runs it.
+# Given a function, its arguments and its static keywords, this runs it. The command line sets it.
 KEEPER: ContextVar[Callable[[Any, tuple, dict], Any] | None] = ContextVar("keeper", default=None)
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 
 def program(function: Function) -> Function:
@@ -29,12 +31,30 @@ def program(function: Function) -> Function:
             return bound(*args)
         return jax.sharding.auto_axes(bound, axes=axes, out_sharding=PartitionSpec())(*args)
 
-    jitted = jax.jit(on_any_mesh, static_argnames=keywords)
+    inner = jax.jit(on_any_mesh, static_argnames=keywords)
+    outermost = functools.cache(lambda: tuned_jit(on_any_mesh, keywords))
 
     @functools.wraps(function)
     def run(*args: Any, **static: Any) -> Any:
+        if get_opaque_trace_state() != _UNTRACED:
+            return inner(*args, **static)
         keeper = KEEPER.get()
-        plain = keeper is None or is_traced(args)
-        return jitted(*args, **static) if plain else keeper(jitted, args, static)  # type: ignore[misc]
+        return outermost()(*args, **static) if keeper is None else keeper(inner, args, static)
 
     return cast(Function, run)
+
+
+def tuned_jit(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
+    """`jax.jit` with options for the compiler, which JAX allows only outside all other traces."""
+    return jax.jit(function, static_argnames=static, compiler_options=_options())
+
+
+@functools.cache
+def _options() -> dict[str, Any] | None:
+    """XLA leaves half of a 512-bit vector unused unless asked. Its options come and go."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
