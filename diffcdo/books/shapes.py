@@ -1,7 +1,6 @@
 """One trade's problem, padded to one of a few shapes so that many trades share a program."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from diffcdo.numerics.arrays import library_for, on_host
 from diffcdo.problem import Plan, Problem, Terms
 from diffcdo.structures import Basket, Nesting
 
-_LEAST_PERIODS = 24
+_PERIODS = tuple(count * 2**k for k in range(12) for count in (24, 32))
 
 
 def padded(problem: Problem, market: Market, layout: Layout) -> Problem:
@@ -51,7 +50,7 @@ def pool_size(names: int) -> int:
 
 def _with_spare_dates(plan: Plan, layout: Layout) -> Plan:
     old, periods = plan.schedules, plan.slots.shape[1]
-    count = _LEAST_PERIODS * 2 ** max(0, math.ceil(math.log2(periods / _LEAST_PERIODS)))
+    count = next(count for count in _PERIODS if count >= periods)
     knots = len(layout.knots + layout.rate_knots + layout.basis_knots)
     spare, cuts = count - periods, count + knots + 8 - old.earned.shape[1]
 

@@ -22,6 +22,7 @@ from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.quoting import quoting_of
 from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import library_for
+from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.valuation import Valuation
 from diffcdo.products.book import Book
 
@@ -117,7 +118,7 @@ def book_valuation(
     layout, slopes = layout_of(market), None
     if model is not None:
         model.resolve(layout)
-    if not is_traced((book, market, model, engine)):
+    if not (traced := is_tracing()):
         scheduler = os.environ.get(SCHEDULER_VARIABLE) or None if scheduler is None else scheduler
     elif scheduler is not None:
         raise InputError("a scheduler cannot serve under jit, vmap or grad: loop over the markets")
@@ -127,7 +128,7 @@ def book_valuation(
     batches, faults = batches_of(book, market, model, engine, slopes)
     priced, done = list[tuple[list[int], Figures]](), len(faults)
     for places, figures in (
-        run_here(batches) if scheduler is None else run_on_cluster(batches, scheduler)
+        run_here(batches, traced=traced) if scheduler is None else run_on_cluster(batches, scheduler)
     ):
         if isinstance(figures, str):
             faults |= dict.fromkeys(places, figures)

@@ -1,9 +1,11 @@
 """Where a book's chunks are run: on this process's devices, or on a Dask cluster's workers."""
 
 import functools
+import os
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
@@ -18,27 +20,38 @@ from diffcdo.numerics.arrays import on_host
 from diffcdo.problem import Problem
 
 CHUNK = 16  # trades for one device, or for one task
+_MOST_THREADS = 16  # each holds one trade's working memory
 Outcome = tuple[list[int], Figures | str]  # places in the book, and their figures or fault
 
 
-def run_here(batches: list[Batch]) -> Iterator[Outcome]:
-    size = CHUNK * (_own_mesh() or jax.sharding.get_abstract_mesh()).size
+def run_here(batches: list[Batch], *, traced: bool) -> Iterator[Outcome]:
+    """One program keeps about one core busy. So a lone CPU device gets a thread for each core."""
+    devices = (_own_mesh() or jax.sharding.get_abstract_mesh()).size
+    lone = not traced and jax.local_device_count() == 1 and jax.default_backend() == "cpu"
     for batch in batches:
         solved = _solved(batch.whole_market, batch.common)
-        for chunk in batch.chunks(size):
-            yield chunk.places, _figures(chunk, batch.common, solved)
+        work = functools.partial(_figures, common=batch.common, solved=solved)
+        chunks = list(batch.chunks(CHUNK * devices))
+        results = _on_threads(work, chunks) if lone and chunks[1:] else map(work, chunks)
+        yield from zip((chunk.places for chunk in chunks), results, strict=True)
+
+
+def _on_threads(work: Callable[[Chunk], Any], chunks: list[Chunk]) -> Iterator[Any]:
+    task = _Task(work)
+    task(chunks[0]._replace(live=np.zeros_like(chunks[0].live)))  # compiles, for all the threads
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(min(cores or 1, _MOST_THREADS)) as pool:
+        yield from pool.map(task, chunks)
 
 
 def run_on_cluster(batches: list[Batch], scheduler: Any) -> Iterator[Outcome]:
     """Every input lies in a task, which the scheduler keeps. So it can run again whatever a lost
     worker had begun or finished."""
-    settings = (jax.config.read("jax_enable_x64"), version("diffcdo"))
     with _client(scheduler) as client:
         from distributed import KilledWorker
 
         def submit(work: Callable[..., Any], *futures: Any) -> Any:
-            task = _Task(work, *settings)
-            return client.submit(task, *futures, key=f"diffcdo-{uuid.uuid4().hex}")
+            return client.submit(_Task(work), *futures, key=f"diffcdo-{uuid.uuid4().hex}")
 
         futures = []
         for batch in batches:
@@ -81,16 +94,21 @@ def _own_mesh() -> Any:
 
 
 class _Task:
-    """Work for a worker, at the caller's precision. Dask does not look inside it."""
+    """Work for another thread or process, at the caller's precision. Dask does not look inside."""
 
-    def __init__(self, work: Callable[..., Any], x64: bool, release: str) -> None:
-        self.work, self.x64, self.release = work, x64, release
+    def __init__(self, work: Callable[..., Any]) -> None:
+        self.work, self.x64, self.release = work, jax.config.read("jax_enable_x64"), _release()
 
     def __call__(self, *args: Any) -> Any:
-        if (own := version("diffcdo")) != self.release:
+        if (own := _release()) != self.release:
             raise InputError(f"a worker has diffcdo {own}, but this process has {self.release}")
         with jax.enable_x64(self.x64):
             return self.work(*args)
+
+
+@functools.cache
+def _release() -> str:
+    return version("diffcdo")
 
 
 @contextmanager

@@ -19,7 +19,7 @@ import numpy
 import platformdirs
 
 import diffcdo
-from diffcdo.numerics.programs import KEEPER, tuned_jit
+from diffcdo.numerics import programs
 
 
 def keep_programs() -> None:
@@ -32,7 +32,7 @@ def keep_programs() -> None:
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        KEEPER.set(Traces(Path(folder)))
+        programs.keeper = Traces(Path(folder))
 
 
 class Traces:
@@ -54,7 +54,7 @@ class Traces:
             if found is None:
                 found = _traced(functools.partial(function, **static), leaves, given)
                 _write(path, given, *found)
-            self.loaded[kind] = tuned_jit(found[0].call), found[1]
+            self.loaded[kind] = programs.tuned_jit(found[0].call), found[1]
         run, result = self.loaded[kind]
         return jax.tree.unflatten(result, run(*leaves))
 

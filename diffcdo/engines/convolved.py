@@ -4,6 +4,9 @@ Each factor's names then lose independently of the others'. So the transform of 
 product over the factors, and the work grows only in proportion to their number.
 """
 
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +36,7 @@ def convolved_excess(
     harmonics = np.arange(1, count + 1)
     frequencies = 2 * np.pi * harmonics / period
 
-    transforms = _transforms(tables, common, frequencies)
+    transforms = _transforms(tables, common, frequencies[0], count)
     mean = einsum("fkd,dk->d", tables[:, :, 0], grid.weights)
 
     # The payoff less a ramp is periodic, with corners at the strike and the period's ends. Fading
@@ -48,45 +51,63 @@ def convolved_excess(
 
 
 def _transforms(
-    tables: Array, common: Common, frequencies: Array
+    tables: Array, common: Common, first: Array, count: int
 ) -> Float[Array, "date 2 frequency"]:
-    """The real and imaginary parts of E[exp(iuL)], at multiples of the first frequency."""
+    """The real and imaginary parts of E[exp(iuL)], at so many multiples of the first frequency."""
     means, variances = jnp.transpose(tables, (2, 3, 0, 1))
-    rates = -(frequencies.reshape(-1, _STRIDE) ** 2) / 2
+    phases, decays = first * means, first**2 / 2 * variances
 
     def one_block(block: tuple[Array, Array]) -> Array:
         given, weights = block
 
-        def one_date(date: tuple[Array, Array, Array]) -> Float[Array, "2 coarse fine"]:
-            real, imaginary = _normal_transforms(frequencies[0] * date[0], date[1], rates)
-            parts = (einsum("fabk,gfk->fabg", part, given) for part in (real, imaginary))
-            (x, y), *others = zip(*parts, strict=True)
+        def one_date(date: tuple[Array, Array, Array]) -> Float[Array, "2 frequency"]:
+            parts = _normal_transforms(date[0], date[1], count=count)
+            (x, y), *others = zip(*einsum("cfuk,kg->cfug", parts, given), strict=True)
             for a, b in others:
                 x, y = x * a - y * b, x * b + y * a
-            return einsum("cabg,g->cab", jnp.stack([x, y]), date[2])
+            return jnp.stack([einsum("ug,g->u", part, date[2]) for part in (x, y)])
 
         def if_used(date: tuple[Array, Array, Array]) -> Array:
             return when_recomputed(date[2].any(), lambda: one_date(date))
 
-        dates, size = (means, variances, weights), means[0].size * rates.size
+        dates, size = (phases, decays, weights), 2 * means[0].size * count
         return when(weights.any(), lambda: shared_loop(if_used, dates, size))
 
-    given = common.given.reshape(-1, COMMON_BLOCK, *common.given.shape[1:])
+    given = jnp.swapaxes(common.given.reshape(-1, COMMON_BLOCK, common.given.shape[1]), 1, 2)
     weights = jnp.swapaxes(common.weights.reshape(len(means), -1, COMMON_BLOCK), 0, 1)
-    return jax.lax.map(one_block, (given, weights)).sum(0).reshape(len(means), 2, -1)
+    return jax.lax.map(one_block, (given, weights)).sum(0)
 
 
+@eqx.filter_custom_jvp
 def _normal_transforms(
-    phases: Float[Array, "factor node"], variances: Array, rates: Float[Array, "coarse fine"]
-) -> tuple[Float[Array, "factor coarse fine node"], Float[Array, "factor coarse fine node"]]:
-    """Of each factor's loss at each node. Powers save all but one of the sines and cosines."""
+    phases: Float[Array, "factor node"], decays: Float[Array, "factor node"], *, count: int
+) -> Float[Array, "2 factor frequency node"]:
+    """The real and imaginary parts of exp(i n phase - n^2 decay), for n from 1 to the count.
+
+    Powers save all but one of the sines and cosines.
+    """
 
     def powers(z: Complex[Array, "factor node"], count: int) -> Complex[Array, "factor count node"]:
         _, each = jax.lax.scan(lambda last, _: (last * z, last), jnp.ones_like(z), length=count)
         return jnp.swapaxes(each, 0, 1)
 
     fine = powers(jnp.exp(1j * phases), _STRIDE + 1)
-    coarse, fine = powers(fine[:, -1], len(rates))[:, :, None], fine[:, None, 1:]
-    (a, b), (c, d) = ((z.real, z.imag) for z in (coarse, fine))
-    size = jnp.exp(variances[:, None, None] * rates[None, :, :, None])
-    return size * (a * c - b * d), size * (a * d + b * c)
+    coarse, fine = powers(fine[:, -1], count // _STRIDE)[:, :, None], fine[:, None, 1:]
+    a, b = jnp.stack([coarse.real, coarse.imag]), jnp.stack([-coarse.imag, coarse.real])
+    harmonics = np.arange(1.0, count + 1).reshape(1, -1, _STRIDE, 1)
+    sizes = jnp.exp(-decays[:, None, None] * harmonics**2)
+    parts = sizes[None] * (a * fine.real[None] + b * fine.imag[None])
+    return parts.reshape(2, len(phases), count, -1)
+
+
+@_normal_transforms.def_jvp
+def _normal_transforms_jvp(primals: Any, tangents: Any, *, count: int) -> tuple[Array, Array]:
+    parts, harmonics = _normal_transforms(*primals, count=count), np.arange(1.0, count + 1)
+    d_phases, d_decays = (jnp.zeros_like(primals[0]) if d is None else d for d in tangents)
+    # As products, since XLA transposes those far better than it does a broadcast.
+    turn, fade = (
+        jnp.stack([einsum("uo,ok->uk", n[:, None], row[None]) for row in d])
+        for n, d in ((harmonics, d_phases), (-(harmonics**2), d_decays))
+    )
+    x, y = parts
+    return parts, jnp.stack([x * fade - y * turn, y * fade + x * turn])

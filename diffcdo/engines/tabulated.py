@@ -47,6 +47,7 @@ def moment_tables(scenarios: Scenarios, amounts: Array) -> Float[Array, "factor 
     grid = scenarios.grid
     assert grid is not None
 
+    @jax.checkpoint
     def one_date(date: tuple[Callable, Array]) -> Float[Array, "factor node 2"]:
         first, spread = name_moments(date[0](date[1]))
         parts = ((first, amounts), (spread, amounts**2))

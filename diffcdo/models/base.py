@@ -107,7 +107,7 @@ class Common(NamedTuple):
     """Values of one variable, given which the factors are independent."""
 
     weights: Float[Array, "date common"]
-    given: Float[Array, "common factor node"]  # the probability of each node
+    given: Float[Array, "common node"]  # the probability of each node, for any of the factors
 
 
 class Grid(NamedTuple):

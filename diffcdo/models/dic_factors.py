@@ -109,8 +109,7 @@ def common_rule(factors: Factors, times: Array) -> Common:
     if factors.armageddon is not None:
         given = jnp.pad(given, ((0, 0), (0, 1))).at[0, nodes].set(1)
         chance = -jnp.expm1(-factors.armageddon * times)[:, None]
-    by_factor = jnp.swapaxes(repeated(given, count), 0, 1)
-    return Common(jnp.append(chance, (1 - chance) * weights[None], axis=1), by_factor)
+    return Common(jnp.append(chance, (1 - chance) * weights[None], axis=1), given)
 
 
 def batch_rule(factors: Factors, draws: Draws) -> Rule:

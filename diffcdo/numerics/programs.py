@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import jax
@@ -12,10 +11,15 @@ from jax.sharding import PartitionSpec
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Given a function, its arguments and its static keywords, this runs it. The command line sets it.
-KEEPER: ContextVar[Callable[[Any, tuple, dict], Any] | None] = ContextVar("keeper", default=None)
+keeper: Callable[[Any, tuple, dict], Any] | None = None
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether this is within jit, vmap or grad, even if no traced value is at hand."""
+    return get_opaque_trace_state() != _UNTRACED
 
 
 def program(function: Function) -> Function:
@@ -36,9 +40,8 @@ def program(function: Function) -> Function:
 
     @functools.wraps(function)
     def run(*args: Any, **static: Any) -> Any:
-        if get_opaque_trace_state() != _UNTRACED:
+        if is_tracing():
             return inner(*args, **static)
-        keeper = KEEPER.get()
         return outermost()(*args, **static) if keeper is None else keeper(inner, args, static)
 
     return cast(Function, run)
