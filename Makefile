@@ -3,7 +3,7 @@ BIN := .venv/bin
 PEER := .venv-financepy
 IG45 ?= $(DIFFCDO_REFERENCE_DATA)/cdx-ig45-2025-11-19
 
-.PHONY: demo test test-long lint install-check bench bench-cs bench-dic bench-baskets bench-squared studies studies-dic studies-copulas
+.PHONY: demo test test-long lint install-check bench bench-float32 bench-cs bench-dic bench-baskets bench-squared studies studies-dic studies-copulas
 
 demo: .venv/.installed
 	mkdir -p build
@@ -25,7 +25,14 @@ install-check: .venv/.installed
 	PYTHON=$(BIN)/python bash .ci/install-check
 
 bench: .venv/.installed $(PEER)/.installed
-	$(BIN)/python benchmarks/index_tranches.py --peer $(PEER)/bin/python
+	missed=0; \
+	$(BIN)/python benchmarks/index_tranches.py --peer $(PEER)/bin/python || missed=1; \
+	$(BIN)/python benchmarks/books.py || missed=1; \
+	$(BIN)/python benchmarks/large_pools.py || missed=1; \
+	exit $$missed
+
+bench-float32: .venv/.installed
+	$(BIN)/python benchmarks/float32.py
 
 bench-cs: .venv/.installed
 	$(BIN)/python benchmarks/conditional_survival.py

@@ -1,17 +1,20 @@
 """Times diffcdo and FinancePy on CDX IG7, in turns, and checks that they agree. Run `make bench`.
 
-It also times the calibration of CDX IG45's whole surface, against FinancePy's price of IG7.
-Both are warm and in float64. The exit status is 1 if they disagree or a target is missed.
+It also times the calibration of CDX IG45's whole surface, against FinancePy's price of IG7, and
+the command line as a whole process. All is warm and in float64.
+The exit status is 1 if they disagree or a target is missed.
 """
 
 import argparse
 import datetime as dt
+import itertools
 import json
 import os
 import platform
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -31,17 +34,17 @@ CASE: dict[str, Any] = {
     "ends": {"3Y": "2010-03-20", "5Y": "2012-03-20", "7Y": "2014-03-20", "10Y": "2017-03-20"},
 }
 # For each job: the FinancePy job that it is measured against, and the least ratio to reach.
-TARGETS = {"bootstrap": ("bootstrap", 20), "price": ("price", 30), "greeks": ("price", 3)}
+TARGETS = {"bootstrap": ("bootstrap", 20), "price": ("price", 60), "greeks": ("price", 6)}
 MOST_PRICINGS = 5  # by FinancePy, in the time of one calibration
 MOST_MEMORY_MB = 1000
 ROUNDS, CALLS = 30, 7
+PEER = Path(__file__).with_name("financepy_peer.py")
 
 
 class Peer:
     def __init__(self, python: str, pool: Path) -> None:
-        script = Path(__file__).with_name("financepy_peer.py")
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = subprocess.Popen([python, script], **pipes)
+        self.process = subprocess.Popen([python, PEER], **pipes)
         print(json.dumps({**CASE, "pool": str(pool)}), file=self.process.stdin)
 
     def run(self, job: str) -> dict[str, Any]:
@@ -83,6 +86,33 @@ def calibrates_in_time(job: Callable[[], dc.Fit], peer: Peer) -> bool:
         f"{1e3 * other:.0f} ms (target: under {MOST_PRICINGS}); first call {first:.1f} s"
     )
     return job().converged is True and mine < MOST_PRICINGS * other
+
+
+def whole_process_in_time(python: str, pool: Path) -> bool:
+    """Each starts, reads the file, bootstraps and prices. A first run of each fills its cache."""
+    percents = [f"{100 * strike:g}" for strike in CASE["strikes"]]
+    options = {key: CASE[key] for key in ("date", "maturity", "correlation")} | {
+        "rate": f"{CASE['rate']:%}",
+        "tranches": ",".join(map("-".join, itertools.pairwise(percents))),
+        "coupon-bp": 100,
+    }
+    ours = [Path(sys.executable).with_name("diffcdo"), "price", pool]
+    ours += [f"--{key}={value}" for key, value in options.items()]
+    requests = json.dumps({**CASE, "pool": str(pool)}) + "\nbootstrap\nprice\n"
+    with tempfile.TemporaryDirectory() as cache:
+        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+
+        def timed(command: list[Any], given: str) -> float:
+            quietly = {"capture_output": True, "text": True, "check": True, "env": settings}
+            return seconds(lambda: subprocess.run(command, input=given, **quietly).returncode)
+
+        first, *turns = [(timed(ours, ""), timed([python, PEER], requests)) for _ in range(12)]
+    mine, other = map(statistics.median, zip(*turns, strict=True))
+    print(
+        f"\n`diffcdo price` as a process: {mine:.2f} s, against a FinancePy script's {other:.2f} s "
+        f"(target: no slower); with an empty cache {first[0]:.1f} s"
+    )
+    return mine <= other
 
 
 def agree(jobs: dict[str, Callable[[], Any]], peer: Peer) -> bool:
@@ -131,6 +161,7 @@ def main() -> None:
     print(f"\npeak memory {memory:.0f} MB, compiling included (target: under {MOST_MEMORY_MB})")
     passed &= calibrates_in_time(calibration(pool.parents[1] / "cdx-ig45-2025-11-19"), peer)
     peer.process.communicate()
+    passed &= whole_process_in_time(python, pool)
     if not passed or memory >= MOST_MEMORY_MB:
         sys.exit("the libraries disagree, or a target was missed")
 

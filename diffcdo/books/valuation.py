@@ -128,7 +128,9 @@ def book_valuation(
     batches, faults = batches_of(book, market, model, engine, slopes)
     priced, done = list[tuple[list[int], Figures]](), len(faults)
     for places, figures in (
-        run_here(batches, traced=traced) if scheduler is None else run_on_cluster(batches, scheduler)
+        run_here(batches, traced=traced)
+        if scheduler is None
+        else run_on_cluster(batches, scheduler)
     ):
         if isinstance(figures, str):
             faults |= dict.fromkeys(places, figures)
