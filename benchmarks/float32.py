@@ -1,4 +1,4 @@
-"""Each model's errors in float32, against float64, on a stand-in index. Run `make bench-float32`."""
+"""Each model's errors in float32, against float64, on a stand-in index: `make bench-float32`."""
 
 import warnings
 from collections.abc import Callable

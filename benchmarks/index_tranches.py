@@ -100,7 +100,7 @@ def whole_process_in_time(python: str, pool: Path) -> bool:
     ours += [f"--{key}={value}" for key, value in options.items()]
     requests = json.dumps({**CASE, "pool": str(pool)}) + "\nbootstrap\nprice\n"
     with tempfile.TemporaryDirectory() as cache:
-        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
 
         def timed(command: list[Any], given: str) -> float:
             quietly = {"capture_output": True, "text": True, "check": True, "env": settings}

@@ -29,7 +29,7 @@ ENGINES = {
 
 def warm_seconds(case: str, names: int) -> float:
     market = stand_in_market(names)
-    notionals = np.random.default_rng(0).uniform(1, 3, names) if case == UNEQUAL else None
+    notionals = np.random.default_rng(0).uniform(1, 3, names) if case == UNEQUAL else 1.0
     trade = dc.Tranche(dc.Pool(market.names, notionals), 0.03, 0.07, "5Y", coupon=0.01)
     model = three_factor_dic(market) if DIC in case else dc.GaussianCopula(0.3)
     inputs, engine = (trade, market, model), ENGINES[case]()

@@ -52,6 +52,8 @@ def numbers(
 
     `rule` completes the sentence "it must be ...", and `labels` name the entries along each axis.
     """
+    if value is None:  # which NumPy would take for NaN
+        raise InputError(f"{argument} must be numbers, not None")
     try:
         known = concrete(value)
     except (TypeError, ValueError):

@@ -6,12 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import diffcdo as dc
 from diffcdo.cli.app import app
+from diffcdo.cli.cache import Traces
 
 DATA = Path(__file__).parent / "data"
 POOL, QUOTES = DATA / "stand-in-pool.csv", DATA / "stand-in-quotes.csv"
@@ -215,4 +217,25 @@ def test_the_program_uses_float64_and_fills_its_compilation_cache(tmp_path):
     for key in here[0].keys() - {"maturity", "engine"}:
         np.testing.assert_allclose(column(there, key), column(here, key), rtol=1e-12, atol=1e-15)
     assert not process.stderr
-    assert any("value" in path.name for path in tmp_path.iterdir())
+    assert {path.suffix for path in tmp_path.glob("*value*")} == {"", ".trace"}
+
+
+def test_a_kept_trace_is_used_unless_it_is_damaged_or_for_other_arguments(tmp_path, monkeypatch):
+    monkeypatch.setattr(jax, "local_device_count", lambda: 1)
+    traced = []
+
+    def scaled(curve, *, by):
+        traced.append(by)
+        return jax.tree.map(lambda x: by * x, curve)
+
+    def in_a_new_run(value, by):
+        curve = jax.tree.map(lambda _: np.array(value), dc.DiscountCurve.flat(0))
+        result = Traces(tmp_path)(scaled, (curve,), {"by": by})
+        assert jax.tree.structure(result) == jax.tree.structure(curve)
+        return result.rates.tolist()
+
+    assert [in_a_new_run(1.0, 2), in_a_new_run(5.0, 2), traced] == [2, 10, [2]]
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes()[:-9])
+    assert [in_a_new_run(5.0, 2), in_a_new_run(5.0, 3), in_a_new_run([5.0], 3)] == [10, 15, [15]]
+    assert traced == [2, 2, 3, 3]

@@ -33,13 +33,16 @@ def assert_same(one, other):
         np.testing.assert_allclose(a, b, rtol=1e-11, atol=1e-14, equal_nan=False)
 
 
-def test_a_book_does_not_depend_on_the_number_of_devices():
-    trades = dc.Tranche(POOL, np.linspace(0, 0.4, 19), 0.5, "1Y")
+def test_a_book_does_not_depend_on_the_number_of_devices_or_threads(monkeypatch):
+    trades = dc.Tranche(POOL, np.linspace(0, 0.4, 51), 0.5, "1Y")
     book = dc.Book({"t": trades})
     on_all = dc.price_book(book, MARKET, MODEL)
     with jax.set_mesh(mesh(2)):
         on_two = dc.price_book(book, MARKET, MODEL)
     assert jax.local_device_count() == 3
+    monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
+    monkeypatch.setattr(jax, "local_device_count", lambda: 1)
+    assert_same(on_all, dc.price_book(book, MARKET, MODEL))
     assert_same(on_all, on_two)
     assert_close(on_all.values.pv, dc.price(trades, MARKET, MODEL).pv, 1e-12)
 

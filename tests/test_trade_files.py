@@ -1,5 +1,6 @@
 """TOML trade files, in Python and on the command line."""
 
+import json
 import re
 from pathlib import Path
 
@@ -11,14 +12,14 @@ from test_cli import DAY, POOL, column, in_python, run, run_json
 import diffcdo as dc
 
 MANUAL = (Path(__file__).parents[1] / "docs" / "files.md").read_text()
-EXAMPLE = re.search(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1]
+EXAMPLE, BOOK = re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)
 
 
 @pytest.fixture
 def written(tmp_path):
-    def write(old="", new=""):
-        assert old in EXAMPLE
-        (tmp_path / "trade.toml").write_text(EXAMPLE.replace(old, new, 1))
+    def write(old="", new="", text=EXAMPLE):
+        assert old in text
+        (tmp_path / "trade.toml").write_text(text.replace(old, new, 1))
         return tmp_path / "trade.toml"
 
     return write
@@ -70,3 +71,55 @@ def test_the_command_line_gives_python_s_counterparty_risk(written):
 def test_a_bad_file_is_refused_with_the_place(written, old, new, message):
     with pytest.raises(dc.InputError, match=f"trade.toml: .*{message}"):
         dc.read_trade(written(old, new))
+
+
+def test_the_manual_s_book_holds_the_trades_that_it_describes(written):
+    pool = dc.Pool([f"Stand-in {k}" for k in (1, 2, 3)])
+    trades = {
+        "mezzanine": dc.Tranche(pool, 0.1, 0.3, "5Y", notional=-1e6),
+        "hedge": dc.Cds("Stand-in 2", "5Y", coupon=0.01),
+        "index": dc.CdsIndex(pool, "3Y"),
+    }
+    assert jax.tree.all(
+        jax.tree.map(np.array_equal, dc.read_book(written(text=BOOK)), dc.Book(trades))
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "bad", "message"),
+    [
+        ("coupon_bp", "coupon", ["hedge"], "unknown key 'coupon'"),
+        ('id = "hedge"\nname = "Stand-in 2"', "name = 2", ["trade 2"], "the name of one credit"),
+        ('index = "A"', 'index = "B"', ["index"], "there is no pool 'B'"),
+        ('"hedge"', '"index"', ["index"], "2 trades have this id"),
+        ('"Stand-in 3"', '"Stand-in 1"', ["mezzanine", "index"], "pool 'A': duplicate name"),
+    ],
+)
+def test_a_fault_in_a_book_leaves_out_only_its_own_trades(written, old, new, bad, message):
+    book = dc.read_book(written(old, new, BOOK))
+    assert list(book.errors) == bad
+    assert all("trade.toml" in text and message in text for text in book.errors.values())
+    assert book.ids
+    assert not set(book.ids) & set(bad)
+
+
+def test_the_command_prices_a_book_s_good_trades_and_names_the_bad_one(written, tmp_path):
+    path = written('index = "A"', 'name = "Nobody"', BOOK)
+    options = ["book", POOL, path, *DAY, "--correlation", "0.3"]
+    ran = run(*options, "--json", status=2)
+    record, book = json.loads(ran.stdout), dc.read_book(path)
+    with pytest.warns(UserWarning, match="left out of the book: 'index'"):
+        result = dc.price_book(book, in_python()[1], dc.GaussianCopula(0.3))
+    assert "1 of 3 trades could not be priced:\n  index: the market has no curve" in ran.stderr
+    assert [column(record[key], "id").tolist() for key in ("results", "errors")] == [
+        ["mezzanine", "hedge"],
+        ["index"],
+    ]
+    np.testing.assert_array_equal(column(record["results"], "pv"), result.values.pv)
+    np.testing.assert_allclose(column(record["names"], "cs01"), np.sum(result.net_cs01, 1))
+    assert record["total"]["cs01"] == pytest.approx(np.sum(result.cs01))
+    np.testing.assert_array_equal(dc.tabulate(result, book).to_frame()["pv"], result.values.pv)
+    assert len(dc.tabulate(result).to_frame()) == len(record["names"])
+    shown = run(*options, "--csv", tmp_path / "book.csv", status=2).stdout
+    assert "The whole book, without the 1 left out" in shown
+    assert len((tmp_path / "book.csv").read_text().splitlines()) == 3

@@ -1,6 +1,7 @@
 """The program's entry point."""
 
 import functools
+import gc
 import io
 import sys
 import warnings
@@ -64,6 +65,7 @@ for _command in (demo, price, risk, book, proxy, calibrate, cds, check):
 
 
 def main() -> None:
+    gc.freeze()  # what imports made is never garbage, and going through it takes a tenth of a run
     end_at_once_on_interrupt()
     jax.config.update("jax_enable_x64", True)
     keep_programs()

@@ -7,6 +7,7 @@ longer than all the rest of a command. So the traces are kept too, by `jax.expor
 import contextlib
 import functools
 import hashlib
+import io
 import os
 import pickle
 from collections.abc import Callable
@@ -19,6 +20,7 @@ import numpy
 import platformdirs
 
 import diffcdo
+from diffcdo.engines.exact import EXACT
 from diffcdo.numerics import programs
 
 
@@ -80,15 +82,30 @@ def _read(path: Path, given: Any) -> tuple[Any, Any] | None:
         return None
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         return None
-    made_for, result, data = pickle.loads(content[32:])
+    made_for, result, data = _Unpickler(io.BytesIO(content[32:])).load()
     return (jax.export.deserialize(data), result) if made_for == given else None
 
 
 def _write(path: Path, given: Any, exported: Any, result: Any) -> None:
-    content = pickle.dumps((given, result, exported.serialize()))
+    _Pickler(buffer := io.BytesIO()).dump((given, result, exported.serialize()))
+    content = buffer.getvalue()
     # A full disk costs only time, and a file that is cut short fails its checksum.
     with contextlib.suppress(OSError):
         path.write_bytes(hashlib.sha256(content).digest() + content)
+
+
+# Equinox puts this object in the structure of every module, and knows it by its identity.
+_MARKER = jax.tree.structure(EXACT).node_data()[1][0]  # type: ignore[attr-defined]
+
+
+class _Pickler(pickle.Pickler):
+    def persistent_id(self, item: Any) -> str | None:
+        return "marker" if item is _MARKER else None
+
+
+class _Unpickler(pickle.Unpickler):
+    def persistent_load(self, _: Any) -> Any:
+        return _MARKER
 
 
 @functools.cache
