@@ -217,7 +217,7 @@ def test_the_program_uses_float64_and_fills_its_compilation_cache(tmp_path):
     for key in here[0].keys() - {"maturity", "engine"}:
         np.testing.assert_allclose(column(there, key), column(here, key), rtol=1e-12, atol=1e-15)
     assert not process.stderr
-    assert {path.suffix for path in tmp_path.glob("*value*")} == {"", ".trace"}
+    assert (len(list(tmp_path.glob("*.trace"))), len(list(tmp_path.glob("*call*")))) == (2, 2)
 
 
 def test_a_kept_trace_is_used_unless_it_is_damaged_or_for_other_arguments(tmp_path, monkeypatch):

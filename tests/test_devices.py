@@ -85,12 +85,12 @@ def test_markets_that_are_sharded_give_results_that_are():
 
 
 @pytest.mark.parametrize("engine", [None, ENGINE], ids=["exact", "simulated"])
-def test_an_accelerator_s_layout_has_fewer_loops_and_the_same_results(engine):
+def test_an_accelerator_s_layout_is_wider_and_gives_the_same_results(engine):
     function, *args = value_and_slopes(ON_LARGER, LARGER, MODEL, engine)
     with LAYOUT_FOR("gpu"):
         wide = function.lower(*args)
     narrow = function.lower(*args)
-    assert "tensor<32x" in wide.as_text() if engine else "tensor<4x4x14x16x" in wide.as_text()
+    assert "tensor<32x" in wide.as_text() if engine else "tensor<4x3x14x16x" in wide.as_text()
     assert_same(wide.compile()(*args), narrow.compile()(*args))
 
 

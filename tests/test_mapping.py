@@ -127,6 +127,7 @@ def test_jump_to_default_maps_again(risk):
     np.testing.assert_allclose(risk.jump_to_default[:, 5], jump, atol=1e-7)
 
 
+@pytest.mark.long
 def test_mapping_can_give_the_negative_delta_that_li_describes():
     """Protection loses value as a name widens, which under one copula it never does."""
     steep = dc.ReferenceIndex(

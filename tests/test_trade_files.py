@@ -90,6 +90,7 @@ def test_the_manual_s_book_holds_the_trades_that_it_describes(written):
     [
         ("coupon_bp", "coupon", ["hedge"], "unknown key 'coupon'"),
         ('id = "hedge"\nname = "Stand-in 2"', "name = 2", ["trade 2"], "the name of one credit"),
+        ('index = "A"', "", ["index"], "it needs a 'pool', or the 'name' of a CDS"),
         ('index = "A"', 'index = "B"', ["index"], "there is no pool 'B'"),
         ('"hedge"', '"index"', ["index"], "2 trades have this id"),
         ('"Stand-in 3"', '"Stand-in 1"', ["mezzanine", "index"], "pool 'A': duplicate name"),

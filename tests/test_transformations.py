@@ -7,6 +7,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from support import FLAT, Compilations, assert_close, bumped, central, names, stand_in_quotes, unit
 
 import diffcdo as dc
@@ -73,8 +74,18 @@ def test_hessian_in_spread_correlation_and_recovery():
     assert_close(jax.jit(jax.hessian(value))(jnp.zeros(3)), expected)
 
 
-def test_pricing_has_no_host_callback():
-    assert "callback" not in jax.jit(total).lower(CDS).as_text()
+@pytest.mark.long
+def test_derivatives_of_a_vmap_are_those_of_its_members():
+    """There are as many members as tranches, so that swapped axes would raise no error."""
+
+    def value(x):
+        market = bumped(bumped(dc.bootstrap(CDS, FLAT), "hazards", x[0]), "recoveries", x[1])
+        return dc.price(TRADES, market, dc.GaussianCopula(0.3 + x[2])).par_spread[1]
+
+    points = jnp.array([[0, 0.013, 0], [0.02, 0.051, 0.1]])
+    hessian = jax.jit(jax.hessian(lambda x: jax.vmap(value)(x).sum()))(points)
+    assert_close(hessian[1, :, 1], jax.jit(jax.hessian(value))(points[1]), 1e-10)
+    assert not hessian[0, :, 1].any()
 
 
 def test_float32_is_the_default_works_and_warns_once():

@@ -17,6 +17,7 @@ from diffcdo.engines.enumeration import state_losses, state_probabilities
 from diffcdo.models.base import Scenarios
 from diffcdo.numerics.arrays import einsum, epsilon
 from diffcdo.numerics.counting import count_tree, leave_one_out
+from diffcdo.numerics.derivatives import batched_with
 
 ODD_NAMES = 3
 _TIE = 16  # rounding errors by which equal amounts may differ
@@ -72,7 +73,8 @@ def _expectation(
 ) -> Float[Array, " layer"]:
     """`amounts` and the payoffs' `slopes` serve only the derivative in each common name's loss."""
     masses = count_tree(p)[-1][:, 0]
-    return einsum("jek,ek->j", payoffs, einsum("es,ks->ek", states, masses))
+    value = einsum("jek,ek->j", payoffs, einsum("es,ks->ek", states, masses))
+    return batched_with((amounts, slopes), value)
 
 
 @_expectation.def_jvp
@@ -95,7 +97,7 @@ def _expectation_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         change += einsum("jek,ek->j", d_payoffs, einsum("es,ks->ek", states, masses))
     if d_amounts is not None:
         change += _amount_change(slopes, states, p, d_amounts)
-    return value, change
+    return batched_with((amounts, slopes), value), change
 
 
 def _amount_change(slopes: Table, states: Array, p: Array, d_amounts: Array) -> Array:
@@ -112,7 +114,9 @@ def _shifts(amounts: Array, slopes: Table, states: Array, p: Array) -> tuple[Arr
     That is zero, and free. Its own derivative is not: it is the mixed second derivative in a
     default probability and a recovery, which the rule above would otherwise miss.
     """
-    return jnp.zeros((len(slopes), *states.shape)), jnp.zeros((len(slopes), *p.shape))
+    args = (amounts, slopes, states, p)
+    by_state, by_name = (batched_with(args, jnp.zeros((len(slopes), *x.shape))) for x in args[2:])
+    return by_state, by_name
 
 
 @_shifts.def_jvp

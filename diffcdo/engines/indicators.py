@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.models.base import Barriers, Conditional, Random
 from diffcdo.numerics.arrays import einsum
+from diffcdo.numerics.derivatives import batched_with
 
 Payoff = Callable[[Float[Array, "sum state"]], Float[Array, "*payoff state"]]
 
@@ -70,8 +71,7 @@ def with_slopes(
 
 @jax.custom_jvp
 def _slopes(steps: Float[Array, "outcome payoff name path"], p: Array) -> Array:
-    # A sum of nothing: plain zeros would be batched by `vmap` differently from their derivative.
-    return (steps[:0] * p[:0, None]).sum((0, 2))
+    return batched_with((steps, p), jnp.zeros((steps.shape[1], steps.shape[3])))
 
 
 _slopes.defjvps(None, lambda d_p, _, steps, p: (steps * d_p[:, None]).sum((0, 2)))

@@ -78,6 +78,8 @@ def _any_trade(row: Fields, pools: "_Pools") -> Trades:
     if "index" in row:
         _require_keys(row, ("index", "maturity"), _PAYMENTS)
         return CdsIndex(pools.named(row["index"], ()), **_payments(row))
+    if "pool" not in row:
+        raise InputError("it needs a 'pool', or the 'name' of a CDS, or the pool of an 'index'")
     terms = _terms(row)
     return _trade(pools.named(row["pool"], ()), terms, row)
 

@@ -113,6 +113,16 @@ def without_derivatives(function: Callable[[Any], Array], args: Any) -> Array:
     return function(jax.lax.stop_gradient(args)) + tripwire(args)
 
 
+def batched_with(args: Any, x: Array) -> Array:
+    """`x`, which `vmap` batches along its first axis if it batches any of the arguments.
+
+    JAX assumes that a function and its derivative rule are batched alike, so both must end in this
+    unless they share their formula.
+    """
+    nothing = sum(jnp.ravel(arg)[:0].sum() for arg in jax.tree.leaves(args))
+    return (x + jax.lax.stop_gradient(nothing)).reshape(1, -1).reshape(x.shape)
+
+
 def likelihood_ratio(log_density: Array) -> Array:
     """One, with the derivatives that a draw's weight needs if the draw itself is held."""
     return jnp.exp(log_density - jax.lax.stop_gradient(log_density))
