@@ -14,7 +14,8 @@ from stand_ins import stand_in_market, three_factor_dic
 
 import diffcdo as dc
 
-SIZES, CALLS, MOST_MEMORY_MB = (125, 400, 1250), 3, 2000
+SIZES, MOST_MEMORY_MB = (125, 400, 1250), 2000
+MOST_CALLS, ENOUGH_SECONDS = 9, 5
 UNEQUAL, DIC = "Exact, unequal notionals", "three-factor DIC"
 ENGINES = {
     "Exact": dc.Exact,
@@ -39,7 +40,10 @@ def warm_seconds(case: str, names: int) -> float:
 
     if not all(np.isfinite(x).all() for x in job()):
         sys.exit(f"{case} is not finite for {names} names")
-    return statistics.median(seconds(job) for _ in range(CALLS))
+    times = [seconds(job)]
+    while len(times) < MOST_CALLS and sum(times) < ENOUGH_SECONDS:
+        times.append(seconds(job))
+    return statistics.median(times)
 
 
 def measure(case: str) -> tuple[list[float], float]:

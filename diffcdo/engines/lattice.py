@@ -117,9 +117,6 @@ def _mixture(p: Array, weights: Array, steps: Spectrum) -> Spectrum:
 def _product(p: Float[Array, "name scenario"], steps: Spectrum) -> Spectrum:
     """The transform of the pool's loss in each scenario: the product of 1 + p_i * steps_i."""
 
-    def grouped(x: Array) -> Array:
-        return jnp.pad(x, ((0, -len(x) % _GROUP), (0, 0))).reshape(-1, _GROUP, x.shape[1])
-
     def multiply(product: Array, group: Any) -> tuple[Array, None]:
         for chance, step in zip(*group, strict=True):
             real, imaginary = chance[:, None] * step.real[None], chance[:, None] * step.imag[None]
@@ -127,25 +124,37 @@ def _product(p: Float[Array, "name scenario"], steps: Spectrum) -> Spectrum:
         return product, None
 
     one = jnp.ones((p.shape[1], steps.shape[1]), steps.dtype)
-    return jax.lax.scan(multiply, one, (grouped(p), grouped(steps)))[0]
+    return jax.lax.scan(multiply, one, _grouped((p, steps)))[0]
 
 
 @_product.def_jvp
 def _product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Leave one out: a product keeps its relative accuracy, so each factor can be divided out."""
-    (p, steps), (d_p, d_steps) = primals, tangents
-    product = _product(p, steps)
-    real = 1 + p.T[:, :, None] * steps.real[None]
-    imaginary = p.T[:, :, None] * steps.imag[None]
-    scale = 1 / (real * real + imaginary * imaginary)
-    relative = jnp.zeros_like(product)
-    if d_p is not None:
-        parts = (
-            (steps.real[None] * real + steps.imag[None] * imaginary) * scale,
-            steps.imag[None] * scale,
-        )
-        relative += jax.lax.complex(*(einsum("snf,ns->sf", part, d_p) for part in parts))
-    if d_steps is not None:
-        inverse = jax.lax.complex(real * scale, -imaginary * scale)
-        relative += einsum("snf,nf->sf", p.T[:, :, None] * inverse, d_steps)
-    return product, product * relative
+    product = _product(*primals)
+
+    @jax.checkpoint
+    def add(relative: tuple[Array, Array], group: Any) -> tuple[tuple[Array, Array], None]:
+        ((p, steps), (d_p, d_steps)), (x, y) = group, relative
+        real = 1 + p.T[:, :, None] * steps.real[None]
+        imaginary = p.T[:, :, None] * steps.imag[None]
+        scale = 1 / (real * real + imaginary * imaginary)
+        if d_p is not None:
+            along = steps.real[None] * real + steps.imag[None] * imaginary
+            x += einsum("snf,ns->sf", along * scale, d_p)
+            y += einsum("snf,ns->sf", steps.imag[None] * scale, d_p)
+        if d_steps is not None:
+            inverse = jax.lax.complex(real * scale, -imaginary * scale)
+            change = einsum("snf,nf->sf", p.T[:, :, None] * inverse, d_steps)
+            x, y = x + change.real, y + change.imag
+        return (x, y), None
+
+    zeros = jnp.zeros(product.shape)
+    relative = jax.lax.scan(add, (zeros, zeros), _grouped((primals, tangents)))[0]
+    return product, product * jax.lax.complex(*relative)
+
+
+def _grouped(by_name: Any) -> Any:
+    def leaf(x: Array) -> Array:
+        return jnp.pad(x, ((0, -len(x) % _GROUP), (0, 0))).reshape(-1, _GROUP, x.shape[1])
+
+    return jax.tree.map(leaf, by_name)
