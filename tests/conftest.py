@@ -19,12 +19,27 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most programs here run once, so are compiled in haste, which is three times sooner. Tests that
 # start a process of their own compile as users do.
 jax.config.update("jax_disable_most_optimizations", True)
-HASTE = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-if "XLA_FLAGS" not in os.environ:
-    # XLA ends the process if it does not know a flag, and its flags come and go.
+HASTE = ("--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1")
+
+
+def is_known(flag):
+    """XLA ends the process if it does not know a flag, and its flags come and go."""
     probe = [sys.executable, "-c", "import jax; jax.devices()"]
-    tried = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": HASTE}, capture_output=True)
-    os.environ["XLA_FLAGS"] = "" if tried.returncode else HASTE
+    tried = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
+    return not tried.returncode
+
+
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(filter(is_known, HASTE))
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled kernel takes memory mappings, of which Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -37,13 +37,13 @@ BOOK = dc.Book(TRADES)
 PLAIN = dc.Book({str(size): tranche(size) for size in (13, 20, 31)})
 
 
-def assert_risk_is_the_slope(book, model, more_correlated=None):
+def assert_risk_is_the_slope(book, model, more_correlated=None, step=1e-7):
     result, moves = dc.price_book(book, MARKET, model), RNG.normal(size=CDS.spreads.shape)
 
     def pv(cds=CDS, model=model):
         return dc.price_book(book, market_of(cds), model).values.pv
 
-    by_spread = central(lambda h: pv(bumped(CDS, "spreads", h * moves)), 1e-7) / 1e4
+    by_spread = central(lambda h: pv(bumped(CDS, "spreads", h * moves)), step) / 1e4
     np.testing.assert_allclose((result.cs01 * moves[None]).sum((1, 2)), by_spread, rtol=1e-5)
     assert_close((result.net_cs01 * moves).sum(), by_spread.sum())
     if more_correlated is not None:
@@ -111,7 +111,8 @@ OTHERS = {
 def test_padding_and_sharing_leave_every_kind_of_model_as_it_is(kind):
     book, model = dc.Book({"one": tranche(22, "1Y")}), OTHERS[kind]
     correlated = kind not in ("cs", "dic with stochastic recovery")
-    result = assert_risk_is_the_slope(book, model(0), model if correlated else None)
+    step = 1e-6 if "recovery" in kind else 1e-7  # its kernel's rounding error is larger
+    result = assert_risk_is_the_slope(book, model(0), model if correlated else None, step)
     assert (result.correlation is not None) == correlated
     assert_close(result.values.pv, dc.price(book.trades[0], MARKET, model(0)).pv)
 

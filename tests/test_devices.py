@@ -12,6 +12,8 @@ from test_every_model import ENGINE, MARKET, MODELS, POOL, TRADES
 import diffcdo as dc
 from diffcdo.numerics.devices import LAYOUT_FOR
 
+pytestmark = pytest.mark.filterwarnings("ignore:the normal approximation is poor")
+
 MODEL = MODELS["gaussian"]
 LARGER = flat_market(np.linspace(0.01, 0.2, 14), conventions="mid-period")
 ON_LARGER = dc.Tranche(dc.Pool(LARGER.names), [0, 0.1], [0.1, 0.3], "1Y")
@@ -62,9 +64,8 @@ def test_a_price_and_its_gradient_are_shared_among_the_devices_of_a_mesh(engine)
 @pytest.mark.parametrize("kind", ["gaussian", "cs", "multi-factor-dic"])
 def test_greeks_do_not_depend_on_the_number_of_devices(kind, engine):
     def measures():
-        risk = dc.greeks(
-            ON_LARGER if kind == "gaussian" else TRADES, LARGER, MODELS[kind], engine=engine
-        )
+        inputs = (ON_LARGER, LARGER) if kind == "gaussian" else (TRADES, MARKET)
+        risk = dc.greeks(*inputs, MODELS[kind], engine=engine)
         return risk.cs01, risk.model, risk.standard_error, risk.jump_to_default, risk.hedge_notional
 
     with jax.set_mesh(mesh(3)):

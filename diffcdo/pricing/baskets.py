@@ -34,7 +34,8 @@ def step_times(problem: Problem, times: Any) -> Any:
     if _basket(problem).alike:
         return times
     ends = np.r_[_FIRST_STEPS, 1 + np.arange(1, _STEPS * (len(times) - 1) + 1) / _STEPS]
-    return np.clip(1 - np.abs(ends[:, None] - np.arange(1, len(times) + 1)), 0, 1) @ times
+    shares = np.clip(1 - np.abs(ends[:, None] - np.arange(1, len(times) + 1)), 0, 1)
+    return (times[None] * shares).sum(1)
 
 
 def _last_steps(problem: Problem) -> np.ndarray:
