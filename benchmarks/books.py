@@ -3,13 +3,11 @@
 It is part of `make bench`. The exit status is 1 if a target is missed.
 """
 
-import os
 import statistics
 import sys
 import time
 from typing import Any
 
-import jax
 import numpy as np
 from measuring import in_own_process, peak_memory_mb, seconds
 from stand_ins import stand_in_market, three_factor_dic
@@ -37,15 +35,12 @@ def book_of(trades: list[dc.Tranche]) -> dc.Book:
     return dc.Book({str(k): trade for k, trade in enumerate(trades)})
 
 
-def first_run(count: int, devices: int) -> dict[str, float]:
-    """With compiling, as in a fresh script; and then once more."""
-    jax.config.update("jax_num_cpu_devices", devices)
+def first_run(count: int) -> dict[str, float]:
+    """With compiling, as in a fresh script."""
     market = stand_in_market(NAMES)
     inputs = (book_of(tranches(market, count)), market, three_factor_dic(market))
     start, first = time.process_time(), seconds(lambda: dc.price_book(*inputs))
-    used, memory = time.process_time() - start, peak_memory_mb()
-    again = seconds(lambda: dc.price_book(*inputs))
-    return {"first": first, "cpu": used, "memory": memory, "again": again}
+    return {"first": first, "cpu": time.process_time() - start, "memory": peak_memory_mb()}
 
 
 def warm_turns() -> dict[str, float]:
@@ -77,14 +72,12 @@ def warm_turns() -> dict[str, float]:
 
 
 def main() -> None:
-    cores = os.cpu_count() or 1
-    print("\ntrades  devices  first run  its CPU time  second run  peak memory")
-    runs = {}
-    for case in ((TRADES // 10, 1), (TRADES, 1), (TRADES, cores)):
-        run = runs[case] = in_own_process(first_run, *case)
-        times = f"{run['first']:8.1f} s {run['cpu']:11.1f} s {run['again']:9.1f} s"
-        print(f"{case[0]:6} {case[1]:8} {times} {run['memory']:9.0f} MB", flush=True)
-    warm, whole = in_own_process(warm_turns), runs[TRADES, 1]
+    print("\ntrades  first run    CPU time  peak memory")
+    for count in (TRADES // 10, TRADES):
+        whole = in_own_process(first_run, count)
+        times = f"{whole['first']:8.1f} s {whole['cpu']:9.1f} s"
+        print(f"{count:6} {times} {whole['memory']:9.0f} MB", flush=True)
+    warm = in_own_process(warm_turns)
     ratio, growth = warm["loop"] / warm["large"], warm["large"] / warm["small"]
     print(
         f"\nwarm, in turns: the book {warm['large']:.1f} s, a loop {warm['loop']:.1f} s, which is "

@@ -30,7 +30,7 @@ def tranche_seasoning(problem: Problem) -> tuple[Float[Array, " trade"], Float[A
     attach, detach = problem.terms.attach, problem.terms.detach
     sides = sides_of(problem, attach, detach)
     taken = 1 - (sides.upper - sides.lower) / (detach - attach)[None]
-    taken = jnp.where(problem.holdings.defaulted > 0, taken, 0)
+    taken = jnp.where((problem.holdings.defaulted > 0) & (sides.lower <= 0), taken, 0)
     return outstanding(taken.sum(0)), taken[0]
 
 
