@@ -1,6 +1,6 @@
 """Base correlations, solved one strike at a time from the equity tranche up."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -124,29 +124,77 @@ def _values(correlations: Array, args: Any) -> ByStep:
     return priced(problem.with_model(surface))[0].pv[rows]
 
 
-def solve_strips(problem: Problem, strips: Strips, market: Market) -> ByStep:
+class Solved(NamedTuple):
+    correlations: ByStep
+    slopes: ByStep  # of each quote's overpayment, in its correlation
+    bases: Float[Array, "step 3"]  # the protection leg, annuity and size of each base tranche
+
+
+class QuoteValues(NamedTuple):
+    """The parts of a `Valuation` by which a fit is judged."""
+
+    upfront: np.ndarray
+    annuity: np.ndarray
+    par_spread: np.ndarray
+
+
+def solve_strips(problem: Problem, strips: Strips, market: Market) -> Solved:
     """The correlation at each row's detachment, or the nearer end of the range if none fits."""
     rows, lowest, earlier = strips.rows, strips.lowest, strips.warm_starts
     guesses, warm = strips.guesses(market), strips.kind.correlations is not None
 
-    def next_strike(state: Any) -> Any:
-        step, last, roots = state
-        xp, (row, first, before) = library_for(step), take((rows, lowest, earlier), step)
-        guess = roots[step if warm else before]
-        root, totals = on_host(_solve_strike(problem, row, xp.where(first, 0, last), guess))
-        return step + 1, totals, xp.where(np.arange(len(rows)) == step, root, roots)
+    def next_strike(state: tuple[Any, Solved]) -> tuple[Any, Solved]:
+        (step, solved), xp = state, library_for(state)
+        row, first, before = cast(Any, take((rows, lowest, earlier), step))
+        guess, slope = solved.correlations[before], solved.slopes[before]
+        if warm:  # it will have moved about as far as its neighbour has
+            guess += take(guesses, step) - take(guesses, before)
+        below = xp.where(first, 0, solved.bases[step - 1])
+        given = (problem.select(row), below, guess, slope, np.array([0, MOST_FITTED_CORRELATION]))
+        found, here = on_host(_solve_strike(*given)), np.arange(len(rows)) == step
+        pairs = zip(found, solved, (here, here, here[:, None]), strict=True)
+        return step + 1, Solved(*(xp.where(mask, new[None], old) for new, old, mask in pairs))
 
     if is_tracing():
         problem, guesses = jax.lax.stop_gradient((problem, guesses))
-    start = (np.int32(0), np.zeros(3), guesses)
-    return repeat(lambda state: state[0] < len(rows), next_strike, start)[2]
+    start: Any = Solved(guesses, np.full(len(rows), np.nan), np.zeros((len(rows), 3)))  # type: ignore[arg-type]
+    return repeat(lambda state: state[0] < len(rows), next_strike, (np.int32(0), start))[1]
+
+
+def quote_values(problem: Problem, strips: Strips, solved: Solved) -> QuoteValues | None:
+    """Every quote's value from its two base tranches, which spares compiling a price of them all.
+    It is None where that is needed after all: under a trace, or with a spline."""
+    if is_tracing() or strips.kind.interpolation != "correlation":
+        return None
+    quotes, ends = strips.quotes, problem.contract.maturities.tolist()
+    known = zip(strips.rows, solved.bases, strict=True)
+    bases: Any = {(ends[row], quotes.detach[row]): base for row, base in known}
+    bases |= {(end, 0): np.zeros(3) for end in ends}
+    correlations = strips.surface(solved.correlations).correlations
+    times = [problem.payoff.dates.horizons[ends[strip[0]]] for strip in strips.strips]
+    for row, end in enumerate(ends):
+        for strike in (
+            k for k in (quotes.attach[row], quotes.detach[row]) if (end, k) not in bases
+        ):
+            by_maturity = [np.interp(strike, strips.strikes, x) for x in np.asarray(correlations)]
+            held = np.array(np.interp(problem.payoff.dates.horizons[end], times, by_maturity))
+            quote = problem.select(np.int32(row))
+            quote = quote.with_payoff(quote.payoff.replace(detach=np.array([strike], float)))
+            bases[end, strike] = on_host(
+                _solve_strike(quote, np.zeros(3), held, held, held.repeat(2))
+            )[2]
+    layers = zip(ends, quotes.attach, quotes.detach, strict=True)
+    protection, annuity, size = np.transpose([bases[k, b] - bases[k, a] for k, a, b in layers])
+    upfront = (protection - on_host(quotes.running) * annuity) / size
+    return QuoteValues(upfront, annuity / size, protection / annuity)
 
 
 @repeated_program
-def _solve_strike(problem: Problem, row: Any, below: Array, guess: Array) -> tuple[Array, Array]:
-    """One correlation, given the legs and size of the base tranche `below`; and its own."""
-    problem, below, guess = promote((problem, below, guess))
-    quote = problem.select(row)
+def _solve_strike(
+    quote: Problem, below: Any, guess: Any, slope: Any, ends: Any
+) -> tuple[Array, Array, Array]:
+    """One step of `Solved`, given the base tranche `below`. The root lies between the `ends`."""
+    quote, below, guess, slope, ends = promote((quote, below, guess, slope, ends))
     base, terms = quote.with_payoff(quote.payoff.replace(attach=jnp.zeros(1))), quote.contract
 
     def overpayment(correlation: Array) -> tuple[Array, Array]:
@@ -154,11 +202,12 @@ def _solve_strike(problem: Problem, row: Any, below: Array, guess: Array) -> tup
 
         The tranche's legs are those of its base tranche less those of the one below.
         """
-        values = base.with_correlation(correlation, problem.bound.recovery).value()
+        values = base.with_correlation(correlation, quote.bound.recovery).value()
         totals = jnp.concatenate([values.protection_leg, values.annuity, jnp.ones(1)])
         totals *= values.outstanding[0] * quote.payoff.detach[0]
         protection, annuity, size = totals - below
         return terms.upfront[0] + (terms.coupon[0] * annuity - protection) / size, totals
 
-    root = find_root(overpayment, guess, 0.0, MOST_FITTED_CORRELATION, tolerance=epsilon() ** 0.75)
-    return root.value, root.extra
+    search: Any = {"tolerance": epsilon() ** 0.75, "first_slope": slope, "extrapolate": True}
+    root = find_root(overpayment, guess, ends[0], ends[1], **search)
+    return root.value, root.slope, root.extra

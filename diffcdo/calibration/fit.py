@@ -85,7 +85,7 @@ class Solution(NamedTuple):
     settled: Any  # whether the search ended by itself
     fitted: np.ndarray  # which quotes the model was free to fit
     explain: Explain
-    values: Valuation | None = None  # of the quotes, if the search had them
+    values: Any = None  # the quotes' `Valuation`, if the search had it
     final: bool = True  # false after a step that does not end a search
     fall: Any = 0.0  # the most by which a conditional default probability falls in time
     smoothness: float | None = None

@@ -10,7 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from diffcdo.calibration import dic
-from diffcdo.calibration.base_correlation import Strips, differentiable, find_strips, solve_strips
+from diffcdo.calibration.base_correlation import (
+    Strips,
+    differentiable,
+    find_strips,
+    quote_values,
+    solve_strips,
+)
 from diffcdo.calibration.driver import Minimum, joined, minimise, stationary
 from diffcdo.calibration.fit import Fit, Solution
 from diffcdo.calibration.index import adjust_to_index
@@ -85,10 +91,12 @@ class Bootstrap(Procedure):
     def solutions(self, model: BaseCorrelation, target: Target, search: Search) -> Solutions:
         strips = find_strips(model, target.quotes, target.market)
         problem = target.problem(GaussianCopula(0.3, recovery=model.recovery))
-        correlations = solve_strips(problem, strips, target.market)
+        solved = solve_strips(problem, strips, target.market)
+        correlations, values = solved.correlations, quote_values(problem, strips, solved)
         fitted = np.isin(np.arange(len(target.quotes.attach)), strips.rows)
         explain = functools.partial(_unreached, strips, correlations, target)
-        yield Solution(_surface(correlations, strips, target), np.zeros(0), True, fitted, explain)
+        surface = _surface(correlations, strips, target)
+        yield Solution(surface, np.zeros(0), True, fitted, explain, values)
 
     def implied(self, fit: Any, target: Target) -> Model:
         strips = find_strips(fit.model, target.quotes, target.market)

@@ -6,9 +6,11 @@ a search, which run some hundreds of times, are compiled briskly: in half the ti
 slower.
 """
 
+import contextlib
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, Generic, Literal, ParamSpec, TypeVar, overload
 
 import jax
@@ -32,6 +34,8 @@ _HASTY = {
 }
 _BRISK = _HASTY | _SMALL | {"xla_backend_optimization_level": 2}
 _OPTIONS: dict[str, Any] = {"hasty": _HASTY, "brisk": _BRISK, "small": _SMALL, "large": _LARGE}
+
+_ONE_TIER = ContextVar("the tier that `compiled_once` has chosen", default="")
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -95,6 +99,8 @@ class Program(Generic[P, R]):
         if self._least and jax.default_backend() == "cpu":
             return self._compiled_fully.setdefault(kind, self._least)
         light = jax.default_backend() == "cpu" and (self._light is True or self._light(*args))
+        if light and _ONE_TIER.get():
+            return _ONE_TIER.get()
         if light and kind not in self._used:
             self._used.add(kind)
             return "hasty"
@@ -118,6 +124,16 @@ def program(function: Any = None, *, light: Light = False) -> Any:
 def repeated_program(function: Callable[P, R]) -> Program[P, R]:
     """A `program` for one step of a search."""
     return Program(function, light=True).at_once("brisk")
+
+
+@contextlib.contextmanager
+def compiled_once(tier: Literal["hasty", "brisk"]) -> Iterator[None]:
+    """For a task that knows how often it will use light programs, so need not compile twice."""
+    outside = _ONE_TIER.set(tier)
+    try:
+        yield
+    finally:
+        _ONE_TIER.reset(outside)
 
 
 def repeat(unfinished: Callable[[R], Any], step: Callable[[R], R], state: R) -> R:

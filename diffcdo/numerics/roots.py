@@ -17,6 +17,7 @@ class Root(NamedTuple):
     value: Array
     residual: Array  # far from zero if the range holds no root; `value` is then its nearer end
     extra: Any
+    slope: Array  # of the last secant
 
 
 class _Search(NamedTuple):
@@ -29,6 +30,7 @@ class _Search(NamedTuple):
     done: Array
     steps: int | Array
     extra: Any
+    slope: Array
 
 
 def find_root(
@@ -39,6 +41,7 @@ def find_root(
     *,
     tolerance: float,
     first_slope: ArrayLike = jnp.nan,
+    extrapolate: bool = False,
 ) -> Root:
     """Zeros of an elementwise increasing function, with whatever else it gives there.
     They have no derivatives until `derivatives.implicit` gives them some.
@@ -47,6 +50,9 @@ def find_root(
     tried only if the steps lead there, since they are often the costliest points. The search stops
     when the residual is within `tolerance`, or when the step is down to rounding error.
     An estimate of the slope at the guess, if there is one, saves a step.
+
+    A secant step's error is about the product of the last two errors. For one root of a smooth and
+    costly function, `extrapolate` takes the step that brings that within `tolerance` on trust.
     """
     guess, lower, upper = jax.lax.stop_gradient((guess, lower, upper))
     function = jax.jit(function)  # so that it is traced only once
@@ -62,16 +68,22 @@ def find_root(
         trial = jnp.clip(trial, lower, upper)
         move = jnp.abs(trial - x)
         done = last.done | ~(jnp.abs(f) > tolerance) | (move <= 4 * epsilon() * jnp.abs(x))
+        if extrapolate:
+            near = move * jnp.abs(trial - last.x) < tolerance
+            trusted = ~done & near & (slope > 0) & ~stalled & (trial > lower) & (trial < upper)
+            ahead = jnp.where(trusted, (trial - x) / (x - last.x), 0)
+            extra = jax.tree.map(lambda new, old: new + ahead * (new - old), extra, last.extra)
+            x, f, done = jnp.where(trusted, trial, x), jnp.where(trusted, 0, f), done | trusted
         moves, after = (move, last.moves[0]), jnp.where(done, x, trial)
-        return _Search(x, f, after, below, above, moves, done, last.steps + 1, extra)
+        return _Search(x, f, after, below, above, moves, done, last.steps + 1, extra, slope)
 
     start = jnp.clip(guess, lower, upper)
     far, unknown = jnp.full_like(start, jnp.inf), jnp.full_like(start, jnp.nan)
     done = jnp.zeros_like(start, bool)
     extra = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start)[1])
-    first = _Search(unknown, unknown, start, -far, far, (far, far), done, 0, extra)
+    first = _Search(unknown, unknown, start, -far, far, (far, far), done, 0, extra, unknown)
     end = jax.lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, first)
-    return Root(end.x, end.f, end.extra)
+    return Root(end.x, end.f, end.extra, end.slope)
 
 
 def implicit_root(

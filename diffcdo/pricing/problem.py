@@ -57,7 +57,7 @@ class Problem(Struct):
         """Under the one-factor Gaussian copula instead."""
         return self.replace(bound=one_correlation(correlation, recovery, len(self.contract.rows)))
 
-    def select(self, trade: Array) -> "Problem":
+    def select(self, trade: Any) -> "Problem":
         """One of the trades, still with its axis."""
         return self.replace(contract=self.contract.select(trade[None]))
 
