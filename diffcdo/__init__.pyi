@@ -27,6 +27,11 @@ from .calibration.history import estimate_loadings as estimate_loadings
 from .calibration.history import nearest_correlation as nearest_correlation
 from .calibration.index import adjust_to_index as adjust_to_index
 from .calibration.skew import implied_skew as implied_skew
+from .calibration.volatility import implied_volatility as implied_volatility
+from .daily.explanation import Explanation as Explanation
+from .daily.explanation import explain as explain
+from .daily.history import History as History
+from .daily.history import calibrate_history as calibrate_history
 from .engines.exact.engine import Exact as Exact
 from .engines.moments.approximate import ConditionalNormal as ConditionalNormal
 from .engines.moments.approximate import LargePool as LargePool
@@ -88,11 +93,13 @@ from .products.book import Book as Book
 from .products.cds import Cds as Cds
 from .products.cds import CdsIndex as CdsIndex
 from .products.expected_losses import ExpectedLosses as ExpectedLosses
+from .products.option import IndexOption as IndexOption
 from .products.parts import Layer as Layer
 from .products.parts import Trigger as Trigger
 from .products.tranche import Tranche as Tranche
 from .products.tranche import TrancheQuotes as TrancheQuotes
 from .products.valuation import Valuation as Valuation
+from .report.cash_flows import cash_flows as cash_flows
 from .report.results import ResultTable as ResultTable
 from .report.tabulate import tabulate as tabulate
 

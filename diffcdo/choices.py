@@ -13,6 +13,7 @@ Objective = Literal["bid-ask", "chi-square", "spread"]
 Recoveries = Literal["any", "fixed"]
 EXTRA_MEASURES = ("gamma", "recovery", "rates", "jump-to-default", "theta", "hedge-ratio")
 
+Side = Literal["payer", "receiver"]
 Currency = Literal["USD", "EUR", "GBP", "JPY", "CHF"]
 Precision = Literal["float64", "float32"]
 

@@ -20,6 +20,7 @@ from diffcdo.products.tranche import (
     TrancheQuotes,
     index_rows,
     require_outstanding,
+    require_spot,
     warn_of_single_name_dates,
 )
 from diffcdo.wording import worded
@@ -65,7 +66,7 @@ def price_bounds(
     Example:
         price_bounds(Tranche(quotes.pool, 0.05, 0.08, "5Y", coupon=0.01), quotes, market).upper
     """
-    require_type("trades", trades, Tranche, "a Tranche")
+    require_spot(trades, "a price bound")
     require_type("quotes", quotes, TrancheQuotes, "TrancheQuotes")
     choice("recoveries", recoveries, Recoveries)
     if is_tracing() or is_traced((trades, quotes, market)):

@@ -31,7 +31,7 @@ from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import prepare, require_joint
 from diffcdo.pricing.prices import shaped
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.tranche import Tranche
+from diffcdo.products.tranche import Tranche, require_spot
 from diffcdo.products.valuation import Valuation
 
 
@@ -61,7 +61,7 @@ def counterparty_risk(
     Example:
         counterparty_risk(tranches, market, GaussianCopula(0.3), seller="Bank").adjustment
     """
-    require_type("trades", trades, Tranche, "a Tranche")
+    require_spot(trades, "counterparty risk")
     require_type("seller", seller, str, "the name of one of the market's credits")
     require_joint(model)
     trades = _without(trades, seller)

@@ -1,5 +1,8 @@
 """The distribution of a pool's loss."""
 
+from collections.abc import Iterable
+from typing import Any, overload
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +11,7 @@ from jaxtyping import Array, Float
 from diffcdo.checks import Numbers, concrete, numbers
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
-from diffcdo.market.dates import DateLike
+from diffcdo.market.dates import DateLike, listed
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
@@ -50,17 +53,29 @@ class LossDistribution(Shown):
         return threshold + mean_excess / (1 - _levels(level))
 
 
+@overload
 def loss_distribution(
     pool: Pool, market: Market, model: Model, horizon: DateLike, *, engine: Engine | None = None
-) -> LossDistribution:
-    """The distribution of the pool's loss up to a horizon, which is a tenor or a date.
+) -> LossDistribution: ...
+@overload
+def loss_distribution(
+    pool: Pool, market: Market, model: Model, horizon: Iterable, *, engine: Engine | None = None
+) -> Any: ...
+def loss_distribution(
+    pool: Pool, market: Market, model: Model, horizon: Any, *, engine: Engine | None = None
+) -> Any:
+    """The distribution of the pool's loss up to a horizon, which is a tenor or a date. A list of
+    two or more horizons gives a dict, with a distribution for each.
 
     Under `MonteCarlo` it is that of the sample, which is kept whole and has no derivatives.
 
     Example:
         loss_distribution(pool, market, GaussianCopula(0.3), "5Y").expected_shortfall(0.99)
     """
-    losses, probabilities = _distribution(prepare_pool(pool, market, model, horizon, engine))
+    if len(horizons := listed(horizon)) > 1:
+        return {x: loss_distribution(pool, market, model, x, engine=engine) for x in horizons}
+    problem = prepare_pool(pool, market, model, horizons[0] if horizons else horizon, engine)
+    losses, probabilities = _distribution(problem)
     require_valid(model, probabilities)
     levels, masses = concrete(losses), concrete(probabilities)
     if levels is None or masses is None:

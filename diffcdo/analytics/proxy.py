@@ -22,7 +22,7 @@ from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import price, priced
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.nest import nested
-from diffcdo.products.tranche import Tranche, label
+from diffcdo.products.tranche import Tranche, label, require_spot
 from diffcdo.products.valuation import Valuation
 
 
@@ -66,7 +66,7 @@ def risk_equivalent_tranche(
     Example:
         risk_equivalent_tranche(squared, market, fit.model).value.pv
     """
-    require_type("trades", trades, Tranche, "a Tranche")
+    require_spot(trades, "a risk-equivalent tranche")
     require_type("model", model, Model, "a model, like `fit.model`")
     copula = GaussianCopula(checked_one_correlation(correlation))
     real_value = functools.partial(price, trades, market, engine=engine)

@@ -41,6 +41,7 @@ class Figures(NamedTuple):
     cs01: Float[Array, "*trade name tenor"] | None = None
     correlation: Float[Array, "*trade"] | None = None
     cs01_standard_error: Float[Array, "*trade name"] | None = None
+    vega: Float[Array, "*trade"] | None = None
 
 
 @program
@@ -91,24 +92,26 @@ def _figures(problem: Problem, shared: Shared, terms: NameTerms | None) -> Figur
     rows, slopes = problem.contract.rows, cast(Any, shared.hazard_slopes)
     problem = problem.with_model(shared.model).replace(curves=shared.curves.select(rows))
     own = take(terms, rows)
-    point = (problem.curves.hazards, jnp.zeros(()), own and own.values)
+    point = (problem.curves.hazards, jnp.zeros(2), own and own.values)
 
-    def pv(engine: Engine, hazards: Array, shift: Array, terms: Array | None) -> _PvAndValues:
-        bound: Any = problem.bound.shifted(shift)
+    def pv(engine: Engine, hazards: Array, shifts: Array, terms: Array | None) -> _PvAndValues:
+        """The `shifts` are in the correlation and the volatility."""
+        bound: Any = problem.bound.shifted(shifts[0])
         bound = bound if terms is None else bound.with_name_terms(terms)
-        moved = Problem(problem.contract, problem.curves._replace(hazards=hazards), bound, engine)
+        contract = problem.contract.shifted(shifts[1])
+        moved = Problem(contract, problem.curves._replace(hazards=hazards), bound, engine)
         values = jax.tree.map(jnp.squeeze, moved.value())
         return values.pv, values
 
     def risk(engine: Engine) -> Figures:
         gradients, values = jax.grad(pv, (1, 2, 3), has_aux=True)(engine, *point)
-        by_hazard, by_shift, by_term = gradients
+        by_hazard, (by_shift, vega), by_term = gradients
         if own is not None:
             by_term = by_term.reshape(len(by_term), -1)
             by_hazard += einsum("nkx,nx->nk", own.by_hazard, by_term)
             by_shift += einsum("nx,nx", own.by_correlation, by_term)
         by_hazard = jnp.zeros_like(shared.curves.hazards).at[rows].add(by_hazard)
-        return Figures(values, cs01_of(by_hazard, slopes), by_shift)
+        return Figures(values, cs01_of(by_hazard, slopes), by_shift, vega=vega)
 
     if slopes is None:
         return Figures(pv(problem.engine, *point)[1])

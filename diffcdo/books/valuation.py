@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from diffcdo.books.batches import batches_of
 from diffcdo.books.cluster import run_on_cluster
 from diffcdo.books.kernel import Figures
 from diffcdo.books.workers import run_here
-from diffcdo.checks import InputError, flag, is_traced, listing, require_type
+from diffcdo.checks import InputError, Numbers, flag, is_traced, listing, require_type
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import require_engine
@@ -27,7 +27,7 @@ from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import library_for, take
 from diffcdo.numerics.programs import is_tracing
 from diffcdo.numerics.sizes import padded_names
-from diffcdo.pricing.preparation import A_MODEL
+from diffcdo.pricing.preparation import A_MODEL, marked
 from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
 
@@ -45,6 +45,7 @@ class BookValuation(Shown):
         correlation: `Greeks.correlation`, summed over all the model's correlations. It is None if
             the model has none.
         cs01_standard_error: that of each name's CS01, summed over tenors, if any were simulated.
+        vega: as `Greeks.vega`. It is None if the book has no index option.
         errors: for each id that is left out, the reason.
     """
 
@@ -52,6 +53,7 @@ class BookValuation(Shown):
     cs01: Float[Array, "trade name tenor"] | None
     correlation: Float[Array, " trade"] | None
     cs01_standard_error: Float[Array, "trade name"] | None
+    vega: Float[Array, " trade"] | None
     ids: tuple[str, ...] = eqx.field(static=True)
     engines: tuple[str, ...] = eqx.field(static=True)
     _errors: tuple[tuple[str, str], ...] = eqx.field(static=True, repr=False)
@@ -72,9 +74,10 @@ class BookValuation(Shown):
 def price_book(
     book: Book,
     market: Market,
-    model: Model | None = None,
+    model: Model | Numbers | None = None,
     *,
     engine: Engine | None = None,
+    volatility: Numbers | Mapping[str, Numbers] | None = None,
     risk: bool = True,
     scheduler: Any = None,
     progress: Callable[[int], None] | None = None,
@@ -87,6 +90,8 @@ def price_book(
     Args:
         engine: as for `price`. One that approximates a pool's loss leaves baskets and nested pools
             to their default engines.
+        volatility: of the book's index options, in place of their own: one for all, or a dict by
+            id. If no trade needs another model, it may be given as the `model`.
         risk: False for values alone, which is best under `jax.grad`.
         scheduler: a Dask scheduler's address, or a `distributed.Client`, whose workers are to do
             the work. By default, any address in the environment variable DIFFCDO_SCHEDULER, unless
@@ -99,11 +104,18 @@ def price_book(
     Example:
         price_book(read_book("book.toml"), market, GaussianCopula(0.3)).net_cs01
     """
-    result = book_valuation(book, market, model, engine, risk, scheduler, progress)
-    if errors := result.errors:
-        message = f"left out of the book: {listing(list(errors))}. The result's `errors` say why"
-        warnings.warn(f"{message}, as for the last: {[*errors.values()][-1]}", stacklevel=2)
+    require_type("book", book, Book, "a Book, such as `read_book` gives")
+    book, given = marked(book, model)
+    book = book.at_volatility(volatility)
+    result = book_valuation(book, market, given, engine, risk, scheduler, progress)
+    warn_of_left_out(result.errors)
     return result
+
+
+def warn_of_left_out(errors: dict[str, str]) -> None:
+    if errors:
+        message = f"left out of the book: {listing(list(errors))}. The result's `errors` say why"
+        warnings.warn(f"{message}, as for the last: {[*errors.values()][-1]}", stacklevel=3)
 
 
 def book_valuation(
@@ -116,7 +128,6 @@ def book_valuation(
     progress: Callable[[int], None] | None,
 ) -> BookValuation:
     """`price_book`, with no warning."""
-    require_type("book", book, Book, "a Book, such as `read_book` gives")
     require_type("model", model, Model | None, A_MODEL)
     require_engine(engine)
     layout, slopes = layout_of(market), None
@@ -154,6 +165,8 @@ def book_valuation(
     figures, engines = _joined(priced, kept)
     if model is None or not model.correlation_parameters():
         figures = figures._replace(correlation=None)
+    if not book.takes_volatility:
+        figures = figures._replace(vega=None)
     return BookValuation(
         *figures,
         ids=tuple(book.ids[place] for place in kept),

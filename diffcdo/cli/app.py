@@ -18,9 +18,11 @@ from diffcdo.cli.books import book
 from diffcdo.cli.bounds import bounds
 from diffcdo.cli.cds import cds
 from diffcdo.cli.demo import demo
+from diffcdo.cli.explain import explain
 from diffcdo.cli.fitting import calibrate
 from diffcdo.cli.groups import flattened
 from diffcdo.cli.interrupts import end_at_once_on_interrupt
+from diffcdo.cli.option import option
 from diffcdo.cli.output import note
 from diffcdo.cli.pricing import price, proxy, risk
 from diffcdo.cli.reading import check
@@ -69,7 +71,7 @@ def _application(start: Callable[[Precision | None], None]) -> typer.Typer:
 
     made = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     made.callback()(_diffcdo)
-    for command in (demo, price, risk, book, proxy, calibrate, bounds, cds, check):
+    for command in (demo, price, risk, book, explain, proxy, calibrate, bounds, cds, option, check):
         made.command()(without_traceback(flattened(command)))
     return made
 

@@ -1,7 +1,7 @@
 """The command `book`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -9,8 +9,14 @@ import diffcdo as dc
 from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Modelling
 from diffcdo.cli.output import working
+from diffcdo.cli.parsing import volatility_of
 from diffcdo.cli.reports import Output, model_facts, model_plots
 from diffcdo.errors import InputError
+
+Volatilities = Annotated[
+    list[str] | None,
+    Option(help="Of index options, in place of their own: 0.5 for all, or ID=0.5 for each."),
+]
 
 
 def book(
@@ -18,6 +24,7 @@ def book(
     trades: Annotated[Path, Argument(metavar="TRADES", help="A TOML file of trades with ids.")],
     modelling: Modelling,
     output: Output,
+    volatility: Volatilities = None,
     risk: Annotated[bool, Option(help="Whether to work out CS01 and correlation risk.")] = True,
     scheduler: Annotated[
         str | None, Option(help="A Dask scheduler's address. By default DIFFCDO_SCHEDULER, if set.")
@@ -25,23 +32,40 @@ def book(
     top: Annotated[int, Option(min=1, help="Names in the table. JSON has them all.")] = 10,
 ) -> None:
     """Value a book of mixed trades, with its risk by trade and netted by name."""
-    from diffcdo.books.valuation import book_valuation, error_list
+    from diffcdo.books.valuation import book_valuation
     from diffcdo.report.book_records import book_record, book_tables
 
     output.check()
     with working("Pricing the book") as advance:
-        held, (_, market, model, engine) = (
-            dc.read_book(trades, series=inputs.series),
-            modelling.setting(inputs),
-        )
+        held = dc.read_book(trades, series=inputs.series)
+        held = held.at_volatility(volatilities("--volatility", volatility, held))
+        _, market, model, engine = modelling.any_setting(inputs)
 
         def progress(done: int) -> None:
             advance(f"{done:,} of {len(held.ids):,} trades are done")
 
         result = book_valuation(held, market, model, engine, risk, scheduler, progress)
         record = book_record(held, result)
-    page = ("A book", model_facts(model, engine), market, model_plots(model))
-    output.give(record, book_tables(record, top), record["results"], *page)
+    facts, plots = ({}, []) if model is None else (model_facts(model, engine), model_plots(model))
+    output.give(record, book_tables(record, top), record["results"], "A book", facts, market, plots)
+    require_every_trade(result, "priced")
+
+
+def volatilities(flag: str, given: list[str] | None, book: "dc.Book") -> dict[str, float]:
+    """By id. One that has no id is for all the other options."""
+    if given and not book.takes_volatility:
+        raise InputError(f"{flag} is given, but the book has no index option")
+    parts = [text.rpartition("=") for text in given or ()]
+    found = {id_.strip(): volatility_of(flag, value) for id_, _, value in parts}
+    if len(found) < len(parts):
+        raise InputError(f"{flag} is given twice for the same option")
+    options = (id_ for id_, x in zip(book.ids, book.trades, strict=True) if x.takes_volatility)
+    return (dict.fromkeys(options, found.pop("")) if "" in found else {}) | found
+
+
+def require_every_trade(result: Any, done: str) -> None:
+    from diffcdo.books.valuation import error_list
+
     if errors := result.errors:
         count = f"{len(errors):,} of {len(errors) + len(result.ids):,}"
-        raise InputError(error_list(f"{count} trades could not be priced", errors))
+        raise InputError(error_list(f"{count} trades could not be {done}", errors))

@@ -1,5 +1,6 @@
 """The command `calibrate`."""
 
+import dataclasses
 import itertools
 import time
 from collections.abc import Callable
@@ -14,9 +15,10 @@ import diffcdo as dc
 from diffcdo.choices import Interpolation, Objective
 from diffcdo.cli.copulas import ELLIPTICAL, ByName
 from diffcdo.cli.groups import Inputs
+from diffcdo.cli.history import fit_history
 from diffcdo.cli.modelling import Parts
 from diffcdo.cli.output import note, working
-from diffcdo.cli.parsing import only_with
+from diffcdo.cli.parsing import one_of, only_with
 from diffcdo.cli.reports import Output, described, fit_plots
 from diffcdo.errors import InputError
 from diffcdo.kinds import COPULAS, MODELS
@@ -29,8 +31,19 @@ _KINDS = dict.fromkeys(["base-correlation", *COPULAS, "compound-correlation", *M
 Kind: Any = Literal[tuple(_KINDS)]
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Days(Inputs):
+    date: Annotated[str | None, Option(help="The valuation date, like 2025-11-19.")] = None  # type: ignore[assignment]
+    dates: Annotated[
+        str | None,
+        Option(
+            help="Instead, fit each date in the files: all, FIRST..LAST, or a list with commas."
+        ),
+    ] = None
+
+
 def calibrate(
-    inputs: Inputs,
+    inputs: Days,
     quotes: Annotated[
         Path, Argument(metavar="QUOTES", help="Index tranche quotes, or expected losses.")
     ],
@@ -70,7 +83,10 @@ def calibrate(
     from diffcdo.calibration.compound import compound_errors
     from diffcdo.report import fit_records
 
+    one_of(date=inputs.date, dates=inputs.dates)
     compound = kind == "compound-correlation"
+    if inputs.dates is not None and (compound or arbitrage):
+        raise InputError("--dates takes neither --arbitrage nor --kind compound-correlation")
     if compound and any((out, objective, max_steps, tolerance_bp, parts.recovery(), arbitrage)):
         raise InputError(
             "compound correlations are no model, so take no --out, --objective, --max-steps, "
@@ -86,33 +102,34 @@ def calibrate(
     missed_out = out and out.with_name(f"{out.stem}.missed{out.suffix}")
     output.check(out=out)
     output.check(out=missed_out)
+    engine, tolerance = parts.chosen_engine(), None if tolerance_bp is None else tolerance_bp / 1e4
+    search: Any = {"objective": objective, "max_steps": max_steps, "smoothness": smoothness}
+    search |= {"engine": engine, "tolerance": tolerance}
+
+    def first_model() -> Any:
+        if start.file:
+            return start.elliptical(kind, parts.recovery(), inputs.options())
+        armageddon = None if armageddon_bp is None else armageddon_bp / 1e4
+        settings = {"interpolation": interpolation, "alpha": alpha, "armageddon": armageddon}
+        given = {name: value for name, value in settings.items() if value is not None}
+        return MODELS[kind](recovery=parts.recovery(), **given)
+
+    if inputs.dates is not None:
+        missed = fit_history(first_model(), inputs, quotes, inputs.dates, search, output, out)
+        require_fit(not missed, "\n  ".join(["on these dates:", *missed]))
+        return
     saves: list[Callable[[], None]] = []
     with working("Calibrating") as show:
-        (pool, market), engine = inputs.read(), parts.chosen_engine()
+        pool, market = inputs.read()
         if compound:
             quoted = inputs.quotes(quotes, pool, market)
             roots = dc.compound_correlation(quoted, market, engine=engine)
             errors, missed = compound_errors(quoted, roots, engine)
             record = fit_records.compound_record(quoted, roots, errors, missed)
         else:
-            armageddon = None if armageddon_bp is None else armageddon_bp / 1e4
-            settings = {"interpolation": interpolation, "alpha": alpha, "armageddon": armageddon}
-            given = {name: value for name, value in settings.items() if value is not None}
-            if start.file:
-                model = start.elliptical(kind, parts.recovery(), inputs.options())
-            else:
-                model = MODELS[kind](recovery=parts.recovery(), **given)
-            fit = dc.calibrate(
-                model,
-                inputs.targets(quotes, pool, market),
-                market,
-                engine=engine,
-                objective=objective,
-                max_steps=max_steps,
-                tolerance=None if tolerance_bp is None else tolerance_bp / 1e4,
-                smoothness=smoothness,
-                progress=None if kind == "base-correlation" else progress_of(kind, show),
-            )
+            progress = None if kind == "base-correlation" else progress_of(kind, show)
+            model, targets = first_model(), inputs.targets(quotes, pool, market)
+            fit = dc.calibrate(model, targets, market, **search, progress=progress)
             record = fit_records.fit_record(fit)
             if arbitrage:
                 horizon = longest(fit.quotes.maturity, market.date, market.conventions)

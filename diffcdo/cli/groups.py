@@ -71,10 +71,13 @@ class Discounting(Reading):
         if self.series is not None and (start := to_series(self.series).start) > self.today:
             raise InputError(f"--series {self.series} starts on {start}, after --date {self.today}")
         if self.curve is None:
-            rate = fraction("--rate", str(self.rate), plain_below=0.25, of="rate")
-            return dc.DiscountCurve.flat(rate, currency=self.currency)
+            return self.flat_curve()
         terms = {"date": self.today, "currency": self.currency, "options": self.options()}
         return dc.read_discount_curve(self.curve, **terms)  # type: ignore[arg-type]
+
+    def flat_curve(self) -> "dc.DiscountCurve":
+        rate = fraction("--rate", str(self.rate), plain_below=0.25, of="rate")
+        return dc.DiscountCurve.flat(rate, currency=self.currency)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -145,6 +145,14 @@ class Modelling(Copulas, Parts):
         engine = engine if engine is for_tranches else Preferred(for_tranches, otherwise=engine)
         return Setting(pool, with_bases(market, fits, members), model, engine)
 
+    def any_setting(self, inputs: Inputs) -> tuple[dc.Pool, dc.Market, Model | None, Engine | None]:
+        """With no model, if no option speaks of one: CDS, indices and index options need none."""
+        if self != Modelling():
+            return self.setting(inputs)
+        pool, market = inputs.read()
+        inputs.check_all_used()
+        return pool, market, None, None
+
     def chosen_engine(self) -> Engine | None:
         from diffcdo.engines.choice import USUAL_PATHS
 

@@ -73,3 +73,7 @@ def strikes(text: str) -> tuple[float, float]:
         rule = "a detachment must be above its attachment, and at most 100"
         raise InputError(f"--tranches has {text.strip()}, but {rule}")
     return from_percent(attach), from_percent(detach)
+
+
+def volatility_of(option: str, text: str) -> float:
+    return fraction(option, text, plain_below=4, of="volatility")

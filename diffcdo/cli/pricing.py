@@ -29,10 +29,15 @@ def price(
     seller: Annotated[
         str | None, Option(help="The name in POOL that sells the protection, and may default.")
     ] = None,
+    cash_flows: Annotated[
+        bool, Option("--cash-flows", help="Also list the expected cash flows, period by period.")
+    ] = False,
 ) -> None:
     """Price tranches or nth-to-default baskets, of a pool or of nested pools."""
     from diffcdo.report import records, structured
 
+    if cash_flows and seller is not None:
+        raise InputError("the cash flows are free of counterparty risk, so take no --seller")
     output.check()
     with working("Pricing"):
         pool, market, model, engine = modelling.setting(inputs)
@@ -44,13 +49,15 @@ def price(
             found = dc.counterparty_risk(trades, market, model, seller, engine=engine)
             results = records.price_records(trades, found.risk_free)
             exposures = structured.counterparty_records(trades, found)
-    tables = [price_table(VALUE_TITLE, results)]
+        flows = [dc.cash_flows(trades, market, model, engine=engine)] if cash_flows else []
+    tables = [price_table(VALUE_TITLE, results), *flows]
     if exposures:
         tables.append(table(f"If {seller} may default, which stops both legs", exposures))
         results = [one | other for one, other in zip(results, exposures, strict=True)]
     plots = trade_plots(trades, market, model, engine)
     facts = model_facts(model, engine)
-    output.give({"results": results}, tables, results, "Prices", facts, market, plots)
+    record = {"results": results} | ({"cash_flows": flows[0].rows} if flows else {})
+    output.give(record, tables, record.get("cash_flows", results), "Prices", facts, market, plots)
 
 
 def proxy(
@@ -100,7 +107,7 @@ def risk(
     modelling.require_one_model(quotes=quotes)
     output.check()
     with working("Differentiating"):
-        fit = None if quotes is None else _fitted(inputs, modelling, quotes)
+        fit = None if quotes is None else fitted(inputs, modelling, quotes)
         pool, market, model, engine = modelling.setting(inputs) if fit is None else _setting(fit)
         trades = terms.trades(pool, inputs)
         prices = records.price_records(trades, dc.price(trades, market, model, engine=engine))
@@ -123,7 +130,7 @@ def _tranches(trades: "dc.Tranche | dc.NthToDefault", user: str) -> "dc.Tranche"
     return trades
 
 
-def _fitted(inputs: Inputs, modelling: Modelling, quotes: Path) -> "dc.Fit":
+def fitted(inputs: Inputs, modelling: Modelling, quotes: Path) -> "dc.Fit":
     modelling.check()
     (pool, market), kind = inputs.read(), dc.BaseCorrelation(recovery=modelling.recovery())
     quoted = inputs.quotes(quotes, pool, market)

@@ -24,6 +24,9 @@ class Terms:
         Option(help="A TOML file of trades on any structure, instead of all these terms."),
     ] = None
     maturity: Annotated[str | None, Option(help="A tenor like 5Y, or a date.")] = None
+    start: Annotated[
+        str | None, Option(help="A tenor or a date, for tranches that start forward.")
+    ] = None
     tranches: Annotated[str | None, Option(help="Strikes in percent, like 0-3,3-7.")] = None
     nth: Annotated[
         str | None, Option(help="Nth-to-default baskets, like 1,2,3, instead of --tranches.")
@@ -54,8 +57,10 @@ class Terms:
         if self.nth is None:
             attach, detach = _strikes(str(self.tranches))
             terms = self._terms(len(attach), "tranches")
+            if self.start is not None:
+                terms["start"] = to_maturity(self.start, "--start", inputs.date_order)
             return dc.Tranche(pool, attach, detach, end, **terms, series=inputs.series)
-        only_with("--tranches", False, series=inputs.series)
+        only_with("--tranches", False, series=inputs.series, start=self.start)
         ranks = _ranks(self.nth, len(pool.notionals))
         return dc.NthToDefault(pool, ranks, end, **self._terms(len(ranks), "baskets"))
 

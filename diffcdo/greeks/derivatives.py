@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 from diffcdo.core.payoff import Expected
 from diffcdo.engines.base import Engine
 from diffcdo.greeks.quotes import QuoteSlopes, cs01_of
+from diffcdo.market.curves import Curves
 from diffcdo.market.quoting import Quoting
 from diffcdo.numerics.arrays import BASIS_POINT, einsum, promote
 from diffcdo.numerics.derivatives import with_value
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.problem import Problem
+from diffcdo.products.contract import Contract
 
 
 def _is_light(problem: Problem, *_: Any) -> bool:
@@ -70,6 +72,12 @@ def partial_derivative(problem: Problem, *, field: str) -> Array:
     return _jacobian(promote(problem), None, (field,))[field]
 
 
+@program(light=True)
+def vega_of(contract: Contract, expected: Expected, curves: Curves) -> Float[Array, " trade"]:
+    contract, expected, curves = promote((contract, expected, curves))
+    return jax.jacfwd(lambda shift: contract.shifted(shift).value(expected, curves).pv)(0.0)
+
+
 @program(light=_is_light)
 def parallel_convexity(problem: Problem, quoting: Quoting) -> Float[Array, " trade"]:
     problem, quoting = promote((problem, quoting))
@@ -95,7 +103,8 @@ def loss_ratios(
 
     def names(hazards: Array) -> Array:
         p = curves._replace(hazards=hazards).default_probabilities(dates.horizons)
-        return (p * (weights / weights.sum() * (1 - curves.recoveries))[None])[dates.maturities]
+        losses = p * (weights / weights.sum() * (1 - curves.recoveries))[None]
+        return losses[problem.contract.maturities]
 
     moves = slopes.hazards.sum(2)
     by_trade = einsum("tnk,nk->tn", jax.jacrev(trades)(curves.hazards), moves)

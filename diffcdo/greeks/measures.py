@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffcdo.calibration.fit import Fit
-from diffcdo.checks import InputError, is_traced
+from diffcdo.checks import InputError, Numbers, is_traced
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import Preferred
 from diffcdo.greeks.derivatives import (
@@ -19,6 +19,7 @@ from diffcdo.greeks.derivatives import (
     loss_ratios,
     parallel_convexity,
     partial_derivative,
+    vega_of,
 )
 from diffcdo.greeks.jumps import jumps_are_derivatives, jumps_by_derivative, jumps_by_repricing
 from diffcdo.greeks.parameters import ByModel, GreekErrors
@@ -37,7 +38,7 @@ from diffcdo.models.parameters import Place
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import BASIS_POINT, einsum, on_host, promote
 from diffcdo.numerics.pinning import without_pins
-from diffcdo.pricing.preparation import PLAIN, Options
+from diffcdo.pricing.preparation import PLAIN, Options, marked
 from diffcdo.pricing.prices import priced
 from diffcdo.products.base import Product
 from diffcdo.products.tranche import TrancheQuotes, index_rows
@@ -66,9 +67,9 @@ def _on_request(measure: Callable[[Any], Any]) -> property:
 class Greeks(ByModel):
     """Sensitivities of `pv`. Names and tenors are in the market's order.
 
-    A name that ends in 01 is the change for one basis point. `model`, `correlation` and `recovery`
-    are plain derivatives: multiply by 0.01 for one point. Whatever moves, the CDS quotes that do
-    not are held, and so are the model and the index basis, except in `quote01`.
+    A name that ends in 01 is the change for one basis point. `model`, `correlation`, `vega` and
+    `recovery` are plain derivatives: multiply by 0.01 for one point. Whatever moves, the CDS quotes
+    that do not are held, and so are the model and the index basis, except in `quote01`.
 
     Attributes:
         cs01: to each CDS quote. It is 0 where a name has none. For a quote that is an upfront, the
@@ -126,6 +127,13 @@ class Greeks(ByModel):
             )
         task = self._task()
         return task.by_trade(parallel_convexity(task.problem, task.quoting.in_spreads()))
+
+    @_on_request
+    def vega(self) -> Float[Array, "*trade"]:
+        """To an index option's volatility. It is 0 for any other trade."""
+        task = self._task()
+        contract, curves = task.problem.contract, task.problem.curves
+        return task.by_trade(vega_of(contract, _priced(task.problem)[1], curves))
 
     @_on_request
     def recovery(self) -> Float[Array, "*trade name"]:
@@ -203,19 +211,21 @@ class Greeks(ByModel):
 def greeks(
     trades: Product,
     market: Market,
-    model: Model | Fit | None = None,
+    model: Model | Fit | Numbers | None = None,
     *,
     engine: Engine | None = None,
 ) -> Greeks:
     """The sensitivities of `price(trades, market, model).pv`, by autodiff.
 
     Args:
-        model: a model, or the `Fit` that holds one, which makes `quote01` available.
+        model: a model, or the `Fit` that holds one, which makes `quote01` available. For index
+            options, a volatility.
         engine: as for `price`. For plain tranches it is by default a fit's own.
 
     Example:
         greeks(tranches, market, GaussianCopula(0.3)).cs01.sum(-1)  # by tranche and name
     """
+    trades, model = marked(trades, model)
     given = model.model if isinstance(model, Fit) else model
     if engine is None and isinstance(model, Fit):
         engine = Preferred(model.engine)

@@ -24,7 +24,7 @@ class ByModel(Shown):
         if len(self._correlations) == 1:
             return jnp.asarray(found_at(model, self._correlations[0]))
         if model is None:
-            raise InputError("a CDS or an index has no risk to correlation")
+            raise InputError("a CDS, an index or an index option has no risk to correlation")
         kind = type(model).__name__
         raise InputError(f"{kind} has no one correlation: `model` has the risk to its parameters")
 

@@ -69,7 +69,7 @@ class Hedges(NamedTuple):
 def hedges(contract: Contract, curves: Curves, slopes: QuoteSlopes, cs01: Array) -> Hedges:
     """The par protection to sell, to each trade's maturity, that offsets a move of the quotes."""
     contract, curves = promote((contract, curves))
-    weights, maturities = contract.payoff.holdings.weights, contract.payoff.dates.maturities
+    weights, maturities = contract.payoff.holdings.weights, contract.maturities
 
     def legs(hazards: Array, members: Array) -> Legs:
         moved = curves._replace(hazards=hazards, members=members)

@@ -33,6 +33,9 @@ USUAL = {
     "notional": Usual(0, math.inf, "", 60),
     "rate": Usual(0, 0.25, "%"),
     "correlation": Usual(0.0099, 1, "%"),
+    "strike_spread": Usual(5.5e-4, 1, "bp"),
+    "strike_price": Usual(0.2, 2, "%"),
+    "volatility": Usual(0.0151, 4, "%"),
 }
 _SCALES = {"bp": 1e4, "%": 100, "": 1}
 _LOW_RATES, _THINNEST = 0.001, 0.01
@@ -114,6 +117,12 @@ def check_term(place: str, quantity: str, values: Sequence[float]) -> None:
         if doubt:
             warnings.warn(f"{place}, {doubt}", stacklevel=1)
             return
+
+
+def option_term(place: str, quantity: str, value: float) -> float:
+    """An option's strike or volatility, as a fraction, with a warning if it is unusual."""
+    check_term(f"{place} is {_SCALES[USUAL[quantity].unit] * value:g}", quantity, [value])
+    return value
 
 
 def _far(size: float, other: float, unit: str, what: str) -> str:

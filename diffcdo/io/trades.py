@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
-from diffcdo.checks import InputError, listing, require_type
+from diffcdo.checks import InputError, flag, listing, require_type
 from diffcdo.errors import require_at_most
 from diffcdo.io.files import PathLike, blaming, from_percent, read_text
-from diffcdo.io.plausibility import check_term
+from diffcdo.io.plausibility import check_term, option_term
 from diffcdo.market.dates import to_maturity
 from diffcdo.market.pool import MOST_DEPTH, Part, Pool
 from diffcdo.market.series import in_series, to_series
@@ -19,6 +19,8 @@ from diffcdo.products.base import Product
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.book import MOST_TRADES, Book
 from diffcdo.products.cds import Cds, CdsIndex
+from diffcdo.products.forward import NO_RESET
+from diffcdo.products.option import IndexOption
 from diffcdo.products.parts import Layer, Trigger
 from diffcdo.products.tranche import Tranche
 
@@ -26,6 +28,7 @@ Fields = dict[str, Any]
 _STRIKES = ("attach_pct", "detach_pct")
 _PERCENT = re.compile(r"(\d*\.?\d+) ?%", re.ASCII)
 _PAYMENTS = ("coupon_bp", "upfront_pct", "notional")
+_OPTION_STRIKES = ("strike_bp", "strike_price_pct")
 
 
 def read_trade(path: PathLike, *, series: str | None = None) -> Tranche | NthToDefault:
@@ -67,12 +70,16 @@ def read_book(path: PathLike, *, series: str | None = None) -> Book:
             trades[id_] = _any_trade(terms, pools, f"{os.fspath(path)}: {id_}")
         except InputError as error:
             errors[id_] = f"{os.fspath(path)}: {error}"
-    if moving := [id_ for id_, trade in trades.items() if isinstance(trade.maturity[0], str)]:
-        warnings.warn(
-            f"{os.fspath(path)}: the maturity of {listing(moving, 4)} is a tenor, which moves at "
-            "each roll. For a trade that exists, give its date, or its index's series",
-            stacklevel=2,
-        )
+    for term in ("maturity", "start", "expiry"):
+        dates = {id_: getattr(trade, term, None) or [None] for id_, trade in trades.items()}
+        if moving := [id_ for id_, (date,) in dates.items() if isinstance(date, str)]:
+            warnings.warn(
+                f"{os.fspath(path)}: the {term} of {listing(moving, 4)} is a tenor, which moves at "
+                "each roll. For a trade that exists, give its date"
+                + ", or its index's series"
+                * (term != "expiry"),
+                stacklevel=2,
+            )
     return Book(trades, errors=errors)
 
 
@@ -96,6 +103,8 @@ def _any_trade(row: Fields, pools: "_Pools", place: str) -> Product:
         _require_keys(row, ("name", "maturity"), _PAYMENTS)
         require_type("name", row["name"], str, "the name of one credit")
         return Cds(row["name"], **_payments(row, None, place))
+    if "index" in row and {"expiry", *_OPTION_STRIKES} & {*row}:
+        return _option(row, pools, place)
     if "index" in row:
         _require_keys(row, ("index", "maturity"), (*_PAYMENTS, "series"))
         terms = _payments(row, pools.series_of(row, "index"), place)
@@ -104,6 +113,26 @@ def _any_trade(row: Fields, pools: "_Pools", place: str) -> Product:
         raise InputError("it needs a 'pool', or the 'name' of a CDS, or the pool of an 'index'")
     terms = _terms(row, pools, place)
     return _trade(pools.named(row["pool"], ()), terms, row)
+
+
+def _option(row: Fields, pools: "_Pools", place: str) -> IndexOption:
+    own = (*_OPTION_STRIKES, "volatility_pct", "recovery", "earlier_defaults", "series")
+    _require_keys(row, ("index", "expiry", "maturity", "side", "coupon_bp"), (*_PAYMENTS[1:], *own))
+    if sum(key in row for key in _OPTION_STRIKES) != 1:
+        raise InputError("an option needs exactly one of 'strike_bp' and 'strike_price_pct'")
+    terms = _payments(row, series := pools.series_of(row, "index"), place)
+    for key, term, scale in (
+        ("strike_bp", "strike_spread", 1e4),
+        ("strike_price_pct", "strike_price", 100),
+        ("volatility_pct", "volatility", 100),
+    ):
+        if key in row:
+            terms[term] = option_term(f"{place}: {key}", term, _number(row, key, None) / scale)
+    terms |= {key: row[key] for key in ("side", "earlier_defaults") if key in row}
+    terms |= {"recovery": _number(row, "recovery", None), "series": series}
+    expiry = to_maturity(row["expiry"], "expiry")
+    require_type("side", row["side"], str, '"payer" or "receiver"')
+    return IndexOption(pools.named(row["index"], ()), expiry, **terms)
 
 
 def _trades(rows: list[Fields], pools: "_Pools") -> Tranche | NthToDefault:
@@ -116,6 +145,8 @@ def _trades(rows: list[Fields], pools: "_Pools") -> Tranche | NthToDefault:
                     raise InputError(f"its {key} must be that of the first trade")
             if ("n" in row) != ("n" in rows[0]):
                 raise InputError("the trades must be all tranches or all baskets")
+            if ("start" in row) != ("start" in rows[0]):
+                raise InputError("the trades must all have a start, or none")
     pool = pools.named(rows[0]["pool"], ())
     for number, one in enumerate(terms, start=1):
         with blaming(f"trade {number}"):
@@ -124,12 +155,17 @@ def _trades(rows: list[Fields], pools: "_Pools") -> Tranche | NthToDefault:
 
 
 def _terms(row: Fields, pools: "_Pools", place: str) -> Fields:
-    optional = (*_PAYMENTS, "fixed_recovery", "series")
+    optional = (*_PAYMENTS, "fixed_recovery", "series", *(() if "n" in row else ("start", "reset")))
     _require_keys(row, ("pool", "maturity", *_position(row)), optional)
     series = row.get("series") if "n" in row else pools.series_of(row, "pool")
     fixed = _number(row, "fixed_recovery", 0)
     check_term(f"{place}: fixed_recovery is {fixed:g}", "recovery", [fixed] * (fixed < 1))
-    return _place(row, place) | _payments(row, series, place)
+    if flag("reset", row.get("reset", False)):
+        raise InputError(NO_RESET)
+    terms = _place(row, place) | _payments(row, series, place)
+    if "start" in row:
+        (terms["start"],) = in_series((to_maturity(row["start"], "start"),), series)
+    return terms
 
 
 def _payments(row: Fields, series: str | None, place: str) -> Fields:

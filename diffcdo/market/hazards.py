@@ -66,7 +66,8 @@ def flat_hazards(
         legs = flat_legs(hazards[..., 0], curves, schedules, conventions)
         return contracts.value(legs)[..., None]
 
-    root = _hazard_root(lambda h: values(h, fixed), _first_guess(fixed[0], fixed[2])[..., None])
+    guess = _first_guess(fixed[0]._replace(knots=fixed[1].ends[:, -1]), fixed[2])
+    root = _hazard_root(lambda h: values(h, fixed), guess[..., None])
     hazards = implicit(values, root.value, problem)[..., 0]
     return jnp.where(quoted & _met(root.residual[..., 0], fixed[2]), hazards, jnp.nan)
 

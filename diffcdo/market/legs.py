@@ -94,8 +94,13 @@ class PeriodPrices(NamedTuple):
         self, lost: Float[Array, "trade period"], retired: Float[Array, "trade period"]
     ) -> Legs:
         """From the expected loss and retired notional at each period's end."""
-        premium = self.accrual * jnp.diff(retired, prepend=0.0) + self.coupon * (1 - retired)
-        return Legs((self.loss * jnp.diff(lost, prepend=0.0)).sum(1), premium.sum(1) - self.accrued)
+        protection, on_default, coupons = self.parts(lost, retired)
+        return Legs(protection.sum(1), (on_default + coupons).sum(1) - self.accrued)
+
+    def parts(self, lost: Array, retired: Array) -> tuple[Array, Array, Array]:
+        """By trade and period: the losses paid, the premium accrued on default, and the coupon."""
+        losses, retirements = (jnp.diff(x, prepend=0.0) for x in (lost, retired))
+        return self.loss * losses, self.accrual * retirements, self.coupon * (1 - retired)
 
 
 def period_prices(

@@ -5,14 +5,14 @@ import datetime as dt
 import functools
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, Numbers, distinct_names, listing, numbers, require_type
+from diffcdo.checks import InputError, Numbers, distinct_names, flag, listing, numbers, require_type
 from diffcdo.choices import Currency
 from diffcdo.display import Shown
 from diffcdo.market import dates
@@ -169,6 +169,47 @@ class Market(Shown):
                 problem = f"the market has no name {name!r}, and {near!r} stays alive"
                 warnings.warn(f"{problem}: if that one is meant, spell it so", stacklevel=2)
         return after_defaults(self, dict(recoveries.items()))
+
+    def moved_to(self, date: DateLike, *, roll: bool = False) -> "Market":
+        """The market on another date, with the same quotes, zero rates, recoveries and basis.
+
+        Args:
+            roll: whether each quote stays with its tenor, as on a screen. By default it stays with
+                its contract, as for `Greeks.theta`, and is dropped once that has matured.
+
+        Example:
+            market.moved_to("2025-12-19")
+        """
+        from diffcdo.market.moves import moved  # which needs the bootstrap, and so this module
+
+        return moved(self, dates.to_date(date), flag("roll", roll))
+
+    def shocked(
+        self,
+        *,
+        bp: Numbers | Mapping[str, Any] = 0.0,
+        proportion: Numbers | Mapping[str, Any] = 0.0,
+        rates_bp: Numbers = 0.0,
+        recovery: Numbers | Mapping[str, Any] = 0.0,
+    ) -> "Market":
+        """The market bootstrapped again, with each spread s at s (1 + proportion) + bp / 10,000.
+
+        The result is differentiable in the shocks. Quotes that are upfronts are shocked through
+        their quoted spreads. The index basis is held.
+
+        Args:
+            bp, proportion: one number for all the quotes; a dict by name or by tenor, or of such
+                dicts; or an array [name], [1, tenor] or [name, tenor].
+            rates_bp: added to the zero rates: one number, or one for each knot.
+            recovery: added to the recoveries, as a fraction: one number, or by name.
+
+        Example:
+            market.shocked(bp=10)
+            market.shocked(bp={"5Y": 10}, proportion={"A": 0.5}, recovery=-0.1)
+        """
+        from diffcdo.market.moves import shocked
+
+        return shocked(self, bp, proportion, rates_bp, recovery)
 
 
 def after_defaults(market: Market, recoveries: Mapping[str, Numbers]) -> Market:

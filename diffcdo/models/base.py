@@ -1,6 +1,7 @@
 """What every model provides."""
 
 import abc
+import datetime as dt
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
@@ -162,6 +163,14 @@ class Model(Shown):
     def resolve(self, layout: Layout) -> Any:
         """Checks it against a market, on the host, and gives it with any dates as arrays."""
         self.require_parameters()
+        return self
+
+    def moved_to(self, date: dt.date) -> Self:
+        """With any market that it holds moved to another date."""
+        return self
+
+    def refined_for(self, other: Any, layout: Layout) -> Self:
+        """The same model with a parameter wherever the other has one too, if it can be so."""
         return self
 
     def correlation_parameters(self) -> list[Parameter]:

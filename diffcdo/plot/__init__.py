@@ -1,5 +1,6 @@
 """Plots in market units. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from diffcdo.plot.daily import through_time, waterfall
 from diffcdo.plot.fits import fit_errors, history, skew
 from diffcdo.plot.models import copula_samples, dic_factor, loss_distribution
 from diffcdo.plot.trades import deltas, expected_loss, overlap, spread_against_correlation
@@ -15,4 +16,6 @@ __all__ = [
     "overlap",
     "skew",
     "spread_against_correlation",
+    "through_time",
+    "waterfall",
 ]

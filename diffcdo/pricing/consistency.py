@@ -30,7 +30,12 @@ def warn_of_arbitrage(
     also compared with the layer of the same width just below it."""
     payoff, count = problem.payoff, len(trades.maturity)
     attach, detach, ends = on_host((payoff.attach, payoff.detach, payoff.dates.maturities))
-    layers = [np.c_[attach, detach, ends, _losses(values)][:count]]
+    starts = on_host(problem.contract.starts)
+
+    def rows(*columns: Any) -> np.ndarray:
+        return np.stack([column[:count] for column in columns], axis=1)
+
+    layers = [rows(attach, detach, ends, starts, _losses(values))]
     stated = np.array([0, 1, *getattr(model, "strikes", ())])
     between = np.abs(np.c_[attach, detach][..., None] - stated).min(2).max(1) > 1e-6
     if (probed := between & (attach > 0)).any():
@@ -40,7 +45,7 @@ def warn_of_arbitrage(
         dates = payoff.dates.thinned(len(payoff.dates.times))
         below = payoff.replace(attach=lower, detach=upper, dates=dates)
         found = _losses(priced(problem.with_payoff(below))[0])
-        layers.append(np.c_[lower, upper, ends, found][:count][probed[:count]])
+        layers.append(rows(lower, upper, ends, starts, found)[probed[:count]])
     maturities = dict(zip(ends[:count].tolist(), trades.maturity, strict=True))
     faults = list(_faults(np.concatenate(layers), count, maturities, payoff.dates.horizons))
     if faults:
@@ -62,7 +67,7 @@ def _faults(
     layers: np.ndarray, count: int, maturities: dict[int, Any], horizons: np.ndarray
 ) -> Iterator[tuple[float, str]]:
     """The size of the worst fault of each kind, and words for it. The first layers are trades."""
-    attach, detach, ends, losses = layers.T
+    attach, detach, ends, starts, losses = layers.T
 
     def named(k: Any) -> str:
         tranche = label(maturities[int(ends[k])], round(attach[k], 7), round(detach[k], 7))
@@ -71,8 +76,11 @@ def _faults(
     outside = np.nan_to_num(np.maximum(-losses, losses - 1))[:count]
     if outside.max() > TOLERANCE:
         yield outside.max(), f"the expected loss of {named(outside.argmax())} is not from 0 to 100%"
-    keys = (attach, detach, -horizons[ends.astype(int)])
+    keys = (attach, detach, -horizons[ends.astype(int)], starts)
     safer = np.all([key[:count, None] >= key[None] for key in keys], axis=0)
+    # A senior tranche may lose more after a start than a junior one, which was gone before it.
+    alike = (attach[:count, None] == attach[None]) & (detach[:count, None] == detach[None])
+    safer &= alike | (starts == 0)[None]
     excess = np.nan_to_num(safer * (losses[:count, None] - losses[None]))
     if excess.max() > TOLERANCE:
         safe, risky = map(named, np.unravel_index(excess.argmax(), excess.shape))

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from diffcdo.checks import Numbers
 from diffcdo.core.payoff import Expected
 from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
@@ -14,20 +15,25 @@ from diffcdo.numerics.arrays import Tree, on_device, promote, take
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.consistency import warn_of_arbitrage
-from diffcdo.pricing.preparation import prepare
+from diffcdo.pricing.preparation import marked, prepare
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.base import Product
 from diffcdo.products.valuation import Valuation
 
 
 def price(
-    trades: Product, market: Market, model: Model | None = None, *, engine: Engine | None = None
+    trades: Product,
+    market: Market,
+    model: Model | Numbers | None = None,
+    *,
+    engine: Engine | None = None,
 ) -> Valuation:
-    """Values a `Tranche`, `NthToDefault`, `Cds`, `CdsIndex` or other `Product`. The result is
-    differentiable in every array of every argument.
+    """Values a `Tranche`, `NthToDefault`, `Cds`, `CdsIndex`, `IndexOption` or other `Product`. The
+    result is differentiable in every array of every argument.
 
     Args:
-        model: how names default together, which does not matter to a CDS or an index.
+        model: how names default together, which does not matter to a CDS or an index. For index
+            options it is a volatility: one for all, or one each.
         engine: `Exact()`, `Saddlepoint()`, `ConditionalNormal()`, `LargePool()` or a simulation.
             The default is the saddlepoint where it is accurate to 1e-4, and else the exact engine.
             Where there are too many factors to sum over, or nested pools have too many states, the
@@ -37,15 +43,16 @@ def price(
     Example:
         price(Tranche(pool, 0.03, 0.07, "5Y"), market, GaussianCopula(0.3)).par_spread
     """
-    problem = padded(prepare(trades, market, model, engine))
+    trades, given = marked(trades, model)
+    problem = padded(prepare(trades, market, given, engine))
     values = priced(problem)[0]
-    require_valid(model, values.pv)
-    if model is not None and not is_tracing() and not problem.bound.outline().joint:
-        warn_of_arbitrage(problem, values, trades, model, _probed)
+    require_valid(given, values.pv)
+    if given is not None and not is_tracing() and not problem.bound.outline().joint:
+        warn_of_arbitrage(problem, values, trades, given, _probed)
     return shaped(values, trades)
 
 
-def unchecked_price(trades: Product, market: Market, model: Model, engine: Any) -> Valuation:
+def unchecked_price(trades: Product, market: Market, model: Model | None, engine: Any) -> Valuation:
     """`price`, with no word of a result that is NaN or that holds an arbitrage."""
     return shaped(priced(padded(prepare(trades, market, model, engine)))[0], trades)
 

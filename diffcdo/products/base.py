@@ -1,8 +1,9 @@
 """What every product provides."""
 
 import abc
+import datetime as dt
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -10,14 +11,14 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import Numbers
 from diffcdo.display import Shown
-from diffcdo.market.dates import Conventions, DateLike, Maturity, to_conventions
+from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, to_conventions
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import on_device, take
 from diffcdo.numerics.structs import plain_methods, with_fields
 from diffcdo.products.contract import Contract
 from diffcdo.products.terms import row_of_terms
 
-A_PRODUCT = "a Tranche, NthToDefault, Cds, CdsIndex or other Product"
+A_PRODUCT = "a Tranche, NthToDefault, Cds, CdsIndex, IndexOption or other Product"
 
 
 class Product(Shown):
@@ -35,6 +36,7 @@ class Product(Shown):
     notional: Float[Array, "*trade"]
     maturity: tuple[Maturity, ...] = eqx.field(static=True)
     conventions: Conventions | None = eqx.field(static=True)
+    takes_volatility: ClassVar[bool] = False  # whether a volatility is its model
 
     __getattribute__ = plain_methods("resolve")
 
@@ -45,6 +47,40 @@ class Product(Shown):
     def labels(self) -> dict[str, Any]:
         """The columns, besides the maturity, that tell the trades apart in a table."""
         return {"reference": [type(self).__name__] * len(self.maturity)}
+
+    def title(self) -> str:
+        """A few words for one trade."""
+        terms = {key: np.ravel(x)[0] for key, x in self.labels().items()}
+        if "attach_pct" in terms:
+            terms["reference"] = f"{terms['attach_pct']:g}-{terms['detach_pct']:g}%"
+        what = terms.get("reference", f"default {terms['n']}" if "n" in terms else "")
+        return f"{self.maturity[0]} {what}" + (
+            f" from {terms['start']}" if "start" in terms else ""
+        )
+
+    def at_volatility(self, volatility: Numbers) -> Self:
+        """The trades marked at one volatility, or at one each, if they take any."""
+        return self
+
+    def on_dates(self, market: Market) -> Self:
+        """With each tenor as the date that it comes to in this market, so that it does not roll."""
+        return with_fields(self, maturity=self._ends(self.maturity, market))
+
+    def accrual(self, market: Market, until: dt.date) -> np.ndarray:
+        """The premium that a coupon of 1 earns from the market's date until a later one."""
+        days = [(min(end, until) - market.date).days for end in self._ends(self.maturity, market)]
+        return np.maximum(days, 0) / (360 if self._conventions(market) == "market" else 365)
+
+    def payout(self, market: Market) -> float | None:
+        """What one trade has paid for a notional of 1, if a default has left nothing to price."""
+        return None
+
+    def _conventions(self, market: Market) -> Conventions:
+        return self.conventions or market.conventions
+
+    def _ends(self, maturities: Iterable[Maturity], market: Market) -> tuple[dt.date, ...]:
+        conventions = self._conventions(market)
+        return tuple(end_of(each, market.date, conventions) for each in maturities)
 
     def set_terms(
         self,

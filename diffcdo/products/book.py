@@ -1,12 +1,14 @@
 """Books of trades."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 
-from diffcdo.checks import distinct_names, require_type
+from diffcdo.checks import InputError, distinct_names, listing, require_type
 from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
+from diffcdo.numerics.structs import with_fields
 from diffcdo.products.base import A_PRODUCT, Product
 
 MOST_TRADES = 100_000
@@ -52,3 +54,28 @@ class Book(Shown):
     @property
     def errors(self) -> dict[str, str]:
         return dict(self._errors)
+
+    @property
+    def takes_volatility(self) -> bool:
+        return any(trade.takes_volatility for trade in self.trades)
+
+    def at_volatility(self, volatility: Any) -> "Book":
+        """With its index options marked at one volatility, or at those of a dict by id. Any that
+        the dict lacks keep their own."""
+        if volatility is None:
+            return self
+        trades = dict(zip(self.ids, self.trades, strict=True))
+        options = [id_ for id_, trade in trades.items() if trade.takes_volatility]
+        marks = volatility if hasattr(volatility, "items") else dict.fromkeys(options, volatility)
+        if unknown := [id_ for id_, _ in marks.items() if id_ not in {*options, *self.errors}]:
+            raise InputError(f"there is a volatility for {listing(unknown)}, but no such option")
+        trades |= {id_: trades[id_].at_volatility(x) for id_, x in marks.items() if id_ in trades}
+        return with_fields(self, trades=tuple(trades.values()))
+
+
+def book_of(trades: Book | Product) -> Book:
+    """A row of trades as a book. Each one's id is its place and its terms."""
+    if isinstance(trades, Book):
+        return trades
+    singles = trades.split() if len(trades.maturity) > 1 else [trades]
+    return Book({f"{k + 1}: {trade.title()}": trade for k, trade in enumerate(singles)})

@@ -22,6 +22,7 @@ from diffcdo.market.series import in_series
 from diffcdo.numerics.arrays import einsum
 from diffcdo.products.base import Product
 from diffcdo.products.contract import Contract
+from diffcdo.products.flows import Flows
 from diffcdo.products.valuation import Valuation
 
 
@@ -67,6 +68,12 @@ class Cds(Product):
     def labels(self) -> dict[str, Any]:
         return {"reference": self.name}
 
+    def payout(self, market: Market) -> float | None:
+        if market.defaults is None or self.name[0] not in market.defaults.names:
+            return None
+        place = market.defaults.names.index(self.name[0])
+        return 1 - float(np.asarray(market.defaults.recoveries)[place])
+
 
 class CdsIndex(Product):
     """Protection on every name of a pool, in proportion: one trade, or a row of them.
@@ -97,13 +104,13 @@ class CdsIndex(Product):
 
     def resolve(self, market: Market) -> Contract:
         names = holdings_of(self.pool.names, self.pool.notionals, market)
-        return _Index.of(self, market, names, Payoff).resized(len(self.pool.names))
+        return IndexContract.of(self, market, names, Payoff).resized(len(self.pool.names))
 
     def labels(self) -> dict[str, Any]:
         return {"reference": ["index"] * len(self.maturity)}
 
 
-class _Index(Contract):
+class IndexContract(Contract):
     def legs(self, expected: Expected, curves: Curves) -> Legs:
         return Legs(*map(self._held, curve_legs(curves, self.schedules, self.conventions)))
 
@@ -111,13 +118,23 @@ class _Index(Contract):
         defaults = curves.default_probabilities(self.payoff.dates.horizons).T
         return self._held(defaults * (1 - curves.recoveries[:, None]))
 
-    def _held(self, x: Float[Array, "name maturity"]) -> Float[Array, " trade"]:
+    def flows(self, expected: Expected, curves: Curves) -> Flows:
+        """Those of a 0-100% tranche, whose expected loss follows from the curves."""
+        defaults = curves.default_probabilities(self.payoff.dates.times)
+        amounts = jnp.stack([self.shares * (1 - curves.recoveries), self.shares])
+        return super().flows(einsum("kn,dn->kd", amounts, defaults)[:, None], curves)
+
+    @property
+    def shares(self) -> Float[Array, " name"]:
+        """Each name's, of the notional that is outstanding."""
         weights = self.payoff.holdings.weights
-        shares = weights / jnp.where(weights.any(), weights.sum(), 1)
-        return einsum("n,nm->m", shares, x)[self.payoff.dates.maturities]
+        return weights / jnp.where(weights.any(), weights.sum(), 1)
+
+    def _held(self, x: Float[Array, "name maturity"]) -> Float[Array, " trade"]:
+        return einsum("n,nm->m", self.shares, x)[self.payoff.dates.maturities]
 
 
-class _SingleNames(_Index):
+class _SingleNames(IndexContract):
     picks: Int[Array, " trade"]  # each one's name
 
     def value(self, expected: Expected, curves: Curves) -> Valuation:
@@ -127,6 +144,9 @@ class _SingleNames(_Index):
 
     def final_losses(self, expected: Expected, curves: Curves) -> Float[Array, " trade"]:
         return super().final_losses(expected, curves.unadjusted())
+
+    def flows(self, expected: Expected, curves: Curves) -> Flows:
+        return super().flows(expected, curves.unadjusted())
 
     def _held(self, x: Float[Array, "name maturity"]) -> Float[Array, " trade"]:
         return x[self.picks, self.payoff.dates.maturities]

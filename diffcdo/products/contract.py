@@ -1,12 +1,12 @@
 """Trades resolved against a market, and their value given the expectation of their payoff."""
 
 import functools
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from diffcdo.checks import is_traced
 from diffcdo.core.layers import TrancheLoss
@@ -15,13 +15,14 @@ from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions
 from diffcdo.market.holdings import holdings_of
-from diffcdo.market.legs import period_prices
+from diffcdo.market.legs import PeriodPrices, period_prices
 from diffcdo.market.market import Layout, Market, layout_of
 from diffcdo.market.pool import Pool
 from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.arrays import on_host, take
 from diffcdo.numerics.sizes import filled
 from diffcdo.numerics.structs import Struct, static
+from diffcdo.products.flows import Flow, Flows
 from diffcdo.products.nest import nested
 from diffcdo.products.timeline import scheduled, timeline
 from diffcdo.products.valuation import Valuation
@@ -41,6 +42,8 @@ class Contract(Struct):
     upfront: Float[Array, " trade"]
     notional: Float[Array, " trade"]
     conventions: Conventions = static()
+    # The fields that have no axis of trades.
+    shared: ClassVar[tuple[str, ...]] = ("payoff", "rows", "schedules", "conventions")
 
     @classmethod
     def on_tranches(
@@ -88,11 +91,36 @@ class Contract(Struct):
             expected: the fractions of each trade that are lost, and retired, by each date.
             curves: those of the pool's names, with the recoveries that the contract pays.
         """
-        weights, periods = self.payoff.holdings.weights, self.payoff.dates
+        return self._period_prices(curves).legs(*self._by_period(expected))
+
+    def flows(self, expected: Expected, curves: Curves) -> Flows:
+        """The expected cash flows of a contract of one trade, which add up to its dirty upfront.
+
+        A subclass with other `legs`, but no `flows` of its own, gets one flow for its whole life.
+        """
+        if type(self).legs is not Contract.legs and type(self).flows is Contract.flows:
+            amount, value = (self.value(expected, x).dirty_upfront for x in _and_at_0(curves))
+            end = self.schedules.ends[self.maturities, -1:]
+            return {"all": Flow(0 * end, end, jnp.nan * end, amount[:, None], value[:, None])}
+        (lost, retired), paid = self._by_period(expected), self.payoff.paid(curves)
+        schedules = take(self.schedules, self.payoff.dates.maturities)
+        starts = jnp.pad(schedules.ends[:, :-1], ((0, 0), (1, 0)))
+        amounts, values = (self._period_prices(x).parts(lost, retired) for x in _and_at_0(paid))
+        kinds = ("protection", "accrued on default", "premium")
+        signs, days = jnp.append(1, -self.coupon.repeat(2)), (jnp.nan, jnp.nan, 1)
+        return {
+            kind: Flow(starts, schedules.ends, day * schedules.payments, sign * x, sign * value)
+            for kind, sign, day, x, value in zip(kinds, signs, days, amounts, values, strict=True)
+        }
+
+    def _by_period(self, expected: Expected) -> Float[Array, "2 trade period"]:
+        slots = self.payoff.dates.slots[self.payoff.dates.maturities][None]
+        return jnp.take_along_axis(expected, slots, 2, mode="promise_in_bounds")
+
+    def _period_prices(self, curves: Curves) -> PeriodPrices:
+        weights = self.payoff.holdings.weights
         by_maturity = jax.vmap(lambda s: period_prices(curves, s, weights, self.conventions))
-        slots = periods.slots[periods.maturities][None]
-        lost, retired = jnp.take_along_axis(expected, slots, 2, mode="promise_in_bounds")
-        return take(by_maturity(self.schedules), periods.maturities).legs(lost, retired)
+        return take(by_maturity(self.schedules), self.payoff.dates.maturities)
 
     def worth(self, expected: Expected, curves: Curves) -> Float[Array, " trade"]:
         """The fair upfront plus the losses paid so far, whose change is a jump to default."""
@@ -102,7 +130,8 @@ class Contract(Struct):
     def value(self, expected: Expected, curves: Curves) -> Valuation:
         paid = self.payoff.paid(curves)
         legs, final = self.legs(expected, paid), self.final_losses(expected, paid)
-        return self._valuation(legs, final, *self.payoff.seasoning(paid.recoveries))
+        seasoning = take(self.payoff.seasoning(paid.recoveries), slice(len(self.coupon)))
+        return self._valuation(legs, final, *seasoning)
 
     def final_losses(self, expected: Expected, curves: Curves) -> Float[Array, " trade"]:
         return self.payoff.dates.at_maturity(expected[0])
@@ -110,10 +139,13 @@ class Contract(Struct):
     def after_default(self, name: Array, recovery: Array) -> Self:
         return self.replace(payoff=self.payoff.after_default(name, recovery))
 
+    def shifted(self, volatility: Array) -> Self:
+        """With so much added to its volatility, if it has one."""
+        return self
+
     def select(self, trades: Any) -> Self:
         """Some of the trades, by an array of their places."""
-        shared = ("payoff", "rows", "schedules", "conventions")
-        own = {name: x for name, x in vars(self).items() if name not in shared}
+        own = {name: x for name, x in vars(self).items() if name not in self.shared}
         return self.replace(payoff=self.payoff.select(trades), **take(own, trades))
 
     def resized(self, names: int) -> Self:
@@ -128,6 +160,21 @@ class Contract(Struct):
     def alive(self) -> int:
         return int(self.payoff.holdings.present.sum())
 
+    @property
+    def maturities(self) -> Int[Array, " trade"]:
+        """Each trade's place among the `schedules`."""
+        return self.payoff.dates.maturities[: len(self.coupon)]
+
+    @property
+    def starts(self) -> Float[Array, " trade"]:
+        """The years until each trade's protection starts."""
+        return np.zeros(len(self.coupon))  # type: ignore[return-value]
+
+    @property
+    def accrued(self) -> Float[Array, " trade"]:
+        """The premium that a coupon of 1 has earned since the last coupon date."""
+        return self.schedules.accrued[self.maturities]
+
     def rescheduled(self, layout: Layout, years_later: float = 0.0, periods: int = 0) -> Self:
         """Seen from a later date, or padded to at least so many periods, on the host."""
         horizons = tuple((self.schedules.ends[:, -1] - years_later).tolist())
@@ -140,7 +187,7 @@ class Contract(Struct):
     ) -> Valuation:
         (protection, annuity), alive, size = legs, outstanding > 0, self.notional * outstanding
         upfront = alive * (protection - self.coupon * annuity)
-        accrued = alive * self.coupon * self.schedules.accrued[self.payoff.dates.maturities]
+        accrued = alive * self.coupon * self.accrued
         return Valuation(
             pv=size * (upfront - self.upfront),
             par_spread=protection / jnp.where(alive & (annuity != 0), annuity, jnp.inf),
@@ -155,3 +202,8 @@ class Contract(Struct):
             outstanding=outstanding,
             realised_loss=realised_loss,
         )
+
+
+def _and_at_0(curves: Curves) -> tuple[Curves, Curves]:
+    """First with interest rates of 0, at which a value is an expected amount."""
+    return curves._replace(rates=0 * curves.rates), curves

@@ -1,6 +1,6 @@
 """The terms of a row of trades."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,11 @@ from jaxtyping import Array
 from diffcdo.checks import InputError, Numbers, concrete, numbers
 from diffcdo.errors import require_at_most
 from diffcdo.market import quotes
-from diffcdo.market.dates import DateLike, Maturity, to_maturities
+from diffcdo.market.dates import DateLike, Maturity, listed, to_maturities
 from diffcdo.market.labels import aligned, labels_of
 from diffcdo.numerics.arrays import library_for, on_device
 
-MOST_IN_A_ROW = 10_000
+MOST_IN_A_ROW, MOST_VOLATILITY = 10_000, 4.0
 _STRIKE = (lambda k: (k >= 0) & (k <= 1), "a fraction of the pool, from 0 to 1 (3% is 0.03)")
 _SPREAD = (lambda c: (c >= 0) & (c < 5), "a fraction from 0 to below 5 (100 bp is 0.01)")
 _LOSS = "a fraction of the tranche, from 0 to 1 (67% is 0.67)"
@@ -25,6 +25,9 @@ RULES: dict[str, tuple[Any, str]] = {
     "upfront": quotes.RULES["upfront"],
     "losses": (lambda x: (x >= 0) & (x <= 1), _LOSS),
     "bid_ask": (lambda w: (w > 0) & (w < 1), "a fraction between 0 and 1 (24 bp is 0.0024)"),
+    "strike_spread": (lambda k: (k > 0) & (k < 1), "a fraction between 0 and 1 (60 bp is 0.006)"),
+    "strike_price": (lambda k: (k > 0) & (k < 2), "a fraction between 0 and 2 (par is 1)"),
+    "volatility": (lambda v: (v >= 0) & (v <= MOST_VOLATILITY), "from 0 to 4 (50% is 0.5)"),
 }
 
 
@@ -58,6 +61,13 @@ def row_of_terms(
     if len(maturities) == 1 and shape:
         maturities *= shape[0]
     return maturities, [on_device(library_for(x).broadcast_to(x, shape)) for x in arrays.values()]
+
+
+def as_listed(term: Any, read: Callable[[Any], Any]) -> tuple[tuple[Any, ...], np.ndarray]:
+    """A term that is no number, like a date, and zeros that stand for it in `row_of_terms`."""
+    items = listed(term)
+    several = isinstance(term, Iterable) and not isinstance(term, str)
+    return tuple(map(read, items)), np.zeros(len(items) if several else ())
 
 
 def check_strikes(attach: Numbers, detach: Numbers) -> tuple[np.ndarray, np.ndarray] | None:

@@ -1,27 +1,30 @@
 """Tranches, and the market's quotes for them."""
 
+import datetime as dt
 import warnings
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, Numbers, concrete, require_type
+from diffcdo.checks import InputError, Numbers, concrete, flag, require_type
 from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
-from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of
+from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, to_maturity
 from diffcdo.market.holdings import holdings_of
 from diffcdo.market.labels import aligned, labels_of
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool, require_plain
 from diffcdo.market.series import in_series
+from diffcdo.numerics.structs import with_fields
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.contract import Contract
-from diffcdo.products.terms import check_strikes, checked_fixed_recovery, row_of_terms
+from diffcdo.products.forward import NO_RESET, forward_contract
+from diffcdo.products.terms import as_listed, check_strikes, checked_fixed_recovery, row_of_terms
 from diffcdo.wording import worded
 
 MOST_QUOTES = 1000
@@ -45,6 +48,8 @@ class Tranche(Product):
         fixed_recovery: what the contract takes every name to recover, past defaults included. It
             is one number for all the trades. Default probabilities are still the market's.
         conventions: "market", "mid-period" or "period-end". By default, the market's.
+        start: for a forward-starting tranche, the tenor or date after which losses and premium are
+            paid. Earlier losses count against its subordination. `reset=True` is refused.
 
     With a `series`, like "CDX.NA.IG.45", a tenor counts from its start, and is kept as that date.
     """
@@ -53,6 +58,7 @@ class Tranche(Product):
     attach: Float[Array, "*tranche"]
     detach: Float[Array, "*tranche"]
     fixed_recovery: Float[Array, ""] | None
+    start: tuple[Maturity, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -67,20 +73,48 @@ class Tranche(Product):
         fixed_recovery: Numbers | None = None,
         conventions: Conventions | None = None,
         series: str | None = None,
+        start: DateLike | Iterable[DateLike] | None = None,
+        reset: bool = False,
     ) -> None:
         require_type("pool", pool, Pool, "a Pool")
-        common = (maturity, coupon, upfront, notional, conventions)
-        self.attach, self.detach = self.set_terms(*common, attach=attach, detach=detach)
-        self.maturity = in_series(self.maturity, series)
+        if flag("reset", reset):
+            raise InputError(NO_RESET)
+        common, own = (maturity, coupon, upfront, notional, conventions), dict[str, Any]()
+        if start is not None:
+            starts, own["start"] = as_listed(start, lambda x: to_maturity(x, "start"))
+        self.attach, self.detach, *_ = self.set_terms(*common, attach=attach, detach=detach, **own)
+        self.maturity, self.start = in_series(self.maturity, series), None
+        if start is not None:
+            self.start = in_series(starts, series) * (len(self.maturity) // len(starts))
         check_strikes(self.attach, self.detach)
         self.pool, self.fixed_recovery = pool, checked_fixed_recovery(fixed_recovery)
 
     def resolve(self, market: Market) -> Contract:
+        if self.start is not None:
+            return forward_contract(self, market)
         terms = (self.pool, self.attach, self.detach, self.fixed_recovery)
         return Contract.on_tranches(self, market, *terms)
 
     def labels(self) -> dict[str, Any]:
-        return {"attach_pct": as_typed(self.attach, 100), "detach_pct": as_typed(self.detach, 100)}
+        start = {} if self.start is None else {"start": list(map(str, self.start))}
+        strikes = {"attach_pct": self.attach, "detach_pct": self.detach}
+        return {key: as_typed(x, 100) for key, x in strikes.items()} | start
+
+    def on_dates(self, market: Market) -> Self:
+        start = self.start and self._ends(self.start, market)
+        return with_fields(super().on_dates(market), start=start)
+
+    def accrual(self, market: Market, until: dt.date) -> np.ndarray:
+        whole = super().accrual(market, until)
+        if self.start is None:
+            return whole
+        return whole - with_fields(self, maturity=self.start, start=None).accrual(market, until)
+
+
+def require_spot(trades: Tranche, user: str) -> None:
+    require_type("trades", trades, Tranche, "a Tranche")
+    if trades.start is not None:
+        raise InputError(f"{user} needs tranches that have started: leave out their start")
 
 
 class TrancheQuotes(Shown):

@@ -12,7 +12,9 @@ from diffcdo.report.records import in_a_row, name_rows, price_records, rows_of
 from diffcdo.report.results import Record, ResultTable
 from diffcdo.report.tables import VALUE_TITLE, table
 
-_SHOWN = ("id", "reference", "maturity", "tranche", "n", "pv", "par_spread_bp", "standard_error_bp")
+_TERMS = ("id", "reference", "start", "maturity", "tranche", "n")
+_SHOWN = (*_TERMS, "pv", "par_spread_bp", "standard_error_bp")
+_RISKS = ("cs01", "correlation_point", "vega_point")
 
 
 def trade_records(book: Book, result: BookValuation) -> list[Record]:
@@ -25,6 +27,8 @@ def trade_records(book: Book, result: BookValuation) -> list[Record]:
         record = {"id": id_, **price_records(in_a_row(trades[id_]), values)[0], "engine": engine}
         if result.correlation is not None and np.isfinite(result.correlation[k]):
             record["correlation_point"] = float(result.correlation[k]) / 100
+        if result.vega is not None:
+            record["vega_point"] = float(result.vega[k]) / 100
         if result.cs01 is not None:
             held = np.flatnonzero(result.cs01[k].any(1))
             columns = {} if errors is None else {"cs01_standard_error": errors[k, held]}
@@ -40,7 +44,7 @@ def net_records(result: BookValuation) -> list[Record]:
 
 def book_record(book: Book, result: BookValuation) -> Record:
     rows, errors = trade_records(book, result), result.errors
-    keys = (key for key in ("pv", "cs01", "correlation_point") if all(key in row for row in rows))
+    keys = (key for key in ("pv", *_RISKS) if all(key in row for row in rows))
     return {
         "results": rows,
         "total": {"trades": len(rows), **{key: sum(row[key] for row in rows) for key in keys}},
@@ -52,7 +56,7 @@ def book_record(book: Book, result: BookValuation) -> Record:
 def trades_table(records: list[Record]) -> ResultTable:
     """Without what only JSON and CSV have room for."""
     every = table(VALUE_TITLE, records)._shown
-    wanted = (*_SHOWN, "cs01", "correlation_point")
+    wanted = (*_SHOWN, *_RISKS)
     return ResultTable(VALUE_TITLE, records, tuple(key for key in wanted if key in every))
 
 

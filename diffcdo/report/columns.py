@@ -3,6 +3,7 @@
 # The heading and number format of each key that is shown. Amounts of money have no format.
 COLUMNS = {
     "id": ("id", "s"),
+    "date": ("date", "s"),
     "message": ("why", "s"),
     "trades": ("trades", ",d"),
     "name": ("name", "s"),
@@ -16,6 +17,7 @@ COLUMNS = {
     "derivative": ("derivative\nof pv", None),
     "chi_square": ("chi-square", ".4g"),
     "rmse": ("RMSE, in\nbid-ask widths", ".4g"),
+    "start": ("start", "s"),
     "maturity": ("maturity", "s"),
     "maturity_date": ("ends", "s"),
     "tranche": ("tranche", "s"),
@@ -26,6 +28,9 @@ COLUMNS = {
     "strike_pct": ("strike %", "g"),
     "loss_pct": ("loss %", ".6g"),
     "probability": ("probability", ".6g"),
+    "premium_bp": ("premium\nbp", "z,.3f"),
+    "volatility_pct": ("volatility\n%", ".4f"),
+    "forward_spread_bp": ("forward\nspread bp", "z,.3f"),
     "par_spread_bp": ("par spread\nbp", "z,.3f"),
     "standard_error_bp": ("standard\nerror bp", ".3f"),
     "quoted_spread_bp": ("quoted\nspread bp", "z,.4f"),
@@ -67,6 +72,7 @@ COLUMNS = {
     "correlation_point": ("correlation\n+0.01", None),
     "proxy_correlation_point": ("proxy's\n+0.01", None),
     "loading_point": ("loading\n+0.01", None),
+    "vega_point": ("volatility\n+0.01", None),
     "recovery_point": ("recovery\n+0.01", None),
     "ir01": ("IR01", None),
     "jump_to_default": ("jump to\ndefault", None),
@@ -74,10 +80,17 @@ COLUMNS = {
     "quote01": ("pv for\n+1 bp", None),
 }
 
-_WORDS = ("heading", "read_as", "unit")
+# Keys of tables that give their own order. They are spelt out, as text or as money.
+_WORDS = ("heading", "read_as", "unit", "end", "paid", "cause", "outcome", "horizon")
+_MONEY = (
+    *("amount", "total", "revaluation", "greeks", "defaults", "coupons", "carry", "rates"),
+    *("recoveries", "spreads", "index_basis", "volatility", "unexplained"),
+)
+_FORMS = {"discount_factor": ".6f", "rms_error_bp": ",.3f", "worst_error_bp": ",.3f"}
 
 
-def column(key: str) -> tuple[str, str | None]:
-    """Any other key is spelt out, with its number as it is."""
+def column(key: str, other_form: str) -> tuple[str, str | None]:
+    """Any other key is spelt out."""
     heading = key.replace("_pct", "\n%").replace("_bp", "\nbp").replace("_", " ")
-    return COLUMNS.get(key, (heading, "s" if key in _WORDS else ",.10g"))
+    form = "s" if key in _WORDS else None if key in _MONEY else _FORMS.get(key, other_form)
+    return COLUMNS.get(key, (heading, form))

@@ -32,7 +32,7 @@ def dated(results: Any, date: dt.date, conventions: Conventions) -> Any:
         row = {key: within(value) for key, value in thing.items()}
         return (
             row | {"maturity_date": end(row["maturity"])}
-            if isinstance(row.get("maturity"), str)
+            if isinstance(row.get("maturity"), str) and "maturity_date" not in row
             else row
         )
 

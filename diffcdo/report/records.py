@@ -8,12 +8,14 @@ import numpy as np
 
 from diffcdo.calibration.objectives import Quotes
 from diffcdo.errors import InputError
-from diffcdo.greeks.measures import Greeks
+from diffcdo.greeks.measures import Greeks, greeks
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
-from diffcdo.numerics.arrays import take
+from diffcdo.numerics.arrays import on_host, take
+from diffcdo.pricing.prices import price
 from diffcdo.products.base import Product, as_typed
-from diffcdo.products.cds import Cds
+from diffcdo.products.cds import Cds, CdsIndex
+from diffcdo.products.option import IndexOption
 from diffcdo.products.valuation import Valuation
 from diffcdo.report.results import Record
 
@@ -49,6 +51,25 @@ def cds_records(trades: Cds, values: Valuation) -> list[Record]:
     """For CDS on flat hazards, whose par spreads are their quoted spreads."""
     spreads, ends = 1e4 * np.asarray(values.par_spread), list(map(str, trades.maturity))
     return rows_of(maturity=ends, quoted_spread_bp=spreads, **_money(trades, values))
+
+
+def option_records(options: IndexOption, market: Market) -> list[Record]:
+    """Its `index_delta` is in protection at the index's own coupon, which is what desks trade."""
+    values, risk = on_host(price(options, market)), greeks(options, market)
+    index = CdsIndex(options.pool, options.maturity[0], coupon=np.ravel(options.coupon)[0])
+    cs01, ends = np.asarray(risk.cs01).sum((1, 2)), list(map(str, options.maturity))
+    return rows_of(
+        **identity(options),
+        maturity_date=ends,
+        notional=options.notional,
+        premium_bp=1e4 * values.upfront,
+        pv=values.pv,
+        volatility_pct=100 * np.asarray(options.volatility),
+        forward_spread_bp=1e4 * values.par_spread,
+        cs01=cs01,
+        index_delta=cs01 / np.asarray(greeks(index, market).cs01).sum(),
+        vega_point=np.asarray(risk.vega) / 100,
+    )
 
 
 def _money(trades: Product, values: Valuation) -> Record:
@@ -130,7 +151,7 @@ def name_risk_records(trades: Product, risk: Greeks) -> list[Record]:
 
 
 def by_trade_and_name(risks: list[Record]) -> list[Record]:
-    keys = ("maturity", "attach_pct", "detach_pct", "n", "reference")
+    keys = ("maturity", "attach_pct", "detach_pct", "start", "n", "reference")
     return [{k: row[k] for k in keys if k in row} | name for row in risks for name in row["names"]]
 
 

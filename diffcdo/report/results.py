@@ -30,6 +30,7 @@ class ResultTable:
     title: str
     rows: list[Record]
     _shown: tuple[str, ...]
+    _other_form: str = ",.10g"  # of a column that has no format of its own
 
     def to_frame(self) -> Any:
         """A pandas data frame."""
@@ -66,7 +67,7 @@ class ResultTable:
             pad_edge=False,
             collapse_padding=True,
         )
-        for heading, form in map(column, self._shown):
+        for heading, form in self._columns():
             result.add_column(Text(heading), justify=_side(form), no_wrap=True)
         for row in self._cells():  # as Text, so that brackets in a name are not taken for markup
             result.add_row(*map(Text, row))
@@ -78,20 +79,32 @@ class ResultTable:
         return "\n".join(line.rstrip() for line in console.file.getvalue().splitlines())  # type: ignore[attr-defined]
 
     def _repr_html_(self) -> str:
+        columns = self._columns()
+
         def line(tag: str, cells: list[str]) -> str:
-            sides = (_side(column(key)[1]) for key in self._shown)
+            sides = (_side(form) for _, form in columns)
             pairs = zip(sides, map(markup, cells), strict=True)
             parts = (f'<{tag} style="text-align:{side}">{x}</{tag}>' for side, x in pairs)
             return f"<tr>{''.join(parts)}</tr>\n"
 
-        head = line("th", [column(key)[0].replace("\n", " ") for key in self._shown])
+        head = line("th", [heading.replace("\n", " ") for heading, _ in columns])
         body = "".join(line("td", row) for row in self._cells())
         caption = f"<caption>{markup(self.title)}</caption>"
         return f"<table>{caption}\n<thead>{head}</thead><tbody>\n{body}</tbody></table>"
 
     def _cells(self) -> list[list[str]]:
         rows = (r | {"tranche": tranche_label(r)} if "attach_pct" in r else r for r in self.rows)
-        return [[_cell(row.get(key), column(key)[1]) for key in self._shown] for row in rows]
+        forms = [(key, form) for key, (_, form) in zip(self._shown, self._columns(), strict=True)]
+        return [[_cell(row.get(key), form) for key, form in forms] for row in rows]
+
+    def _columns(self) -> list[tuple[str, str | None]]:
+        """Headings and formats. A key that is usually text, like "model", may hold money."""
+        money = {key for row in self.rows[:1] for key, x in row.items() if type(x) is float}
+        found = ((key, *column(key, self._other_form)) for key in self._shown)
+        return [
+            (heading, None if form == "s" and key in money else form)
+            for key, heading, form in found
+        ]
 
 
 def tranche_label(record: Record) -> str:

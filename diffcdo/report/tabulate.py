@@ -1,6 +1,7 @@
 """`tabulate`, which makes a table of any result."""
 
-from typing import cast
+from collections.abc import Mapping
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,27 +13,30 @@ from diffcdo.analytics.distribution import LossDistribution
 from diffcdo.analytics.proxy import RiskEquivalent
 from diffcdo.books.valuation import BookValuation
 from diffcdo.calibration.fit import Fit
+from diffcdo.daily.explanation import Explanation
+from diffcdo.daily.history import History
 from diffcdo.errors import InputError
 from diffcdo.greeks.measures import Greeks
 from diffcdo.market.market import Market
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
-from diffcdo.report import book_records, fit_records, records, structured
+from diffcdo.report import book_records, daily_records, fit_records, records, structured
 from diffcdo.report.dating import dated
 from diffcdo.report.results import ResultTable
 from diffcdo.report.tables import BOUNDS_TITLE, VALUE_TITLE, price_table, quotes_table, table
 
 Result = (
     Valuation | BookValuation | Greeks | Fit | LossDistribution | CounterpartyRisk | RiskEquivalent
-) | PriceBounds
+) | (PriceBounds | Explanation | History | Mapping[Any, LossDistribution])
 
 
 def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTable:
     """A result as a table in market units, to print, to show in a notebook or to export.
 
     Args:
-        result: `Greeks` give a row for each trade and name, and a `Fit` one for each quote.
+        result: `Greeks` give a row for each trade and name, a `Fit` one for each quote, an
+            `Explanation` one for each trade, and a `History` one for each date.
         trades: those that were priced, which a `Valuation`, a `CounterpartyRisk` and price bounds
             need. A `BookValuation` has a row for each trade of its book, or else for each name.
 
@@ -41,6 +45,13 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
     """
     if isinstance(result, Fit):
         return _dated(quotes_table(fit_records.fit_record(result)), result.market)
+    if isinstance(result, Explanation):
+        return daily_records.trades_table(daily_records.explanation_record(result))
+    if isinstance(result, History):
+        return daily_records.history_table(daily_records.history_record(result))
+    if isinstance(result, Mapping) and {*map(type, result.values())} == {LossDistribution}:
+        rows = [{"horizon": str(k)} | row for k, x in result.items() for row in tabulate(x).rows]
+        return ResultTable("The distribution of the pool's loss at each horizon", rows, (*rows[0],))
     if isinstance(result, BookValuation):
         if trades is None:
             return table("Net risk to each name", book_records.net_records(result))

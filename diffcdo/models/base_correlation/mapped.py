@@ -1,6 +1,8 @@
 """Base correlation for a bespoke pool, mapped from that of one or more indices."""
 
+import datetime as dt
 from collections.abc import Iterable
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -18,6 +20,7 @@ from diffcdo.models.base_correlation.mapping import BoundMapping, SkewMapping, S
 from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.parameters import Parameter
 from diffcdo.numerics.arrays import take
+from diffcdo.numerics.structs import with_fields
 
 
 class ReferenceIndex(Shown):
@@ -109,6 +112,10 @@ class MappedBaseCorrelation(Model):
     def parameter_specs(self) -> list[Parameter]:
         by_index = enumerate(index.surface.parameter_specs() for index in self.indices)
         return [each.within("indices", k, "surface") for k, own in by_index for each in own]
+
+    def moved_to(self, date: dt.date) -> Self:
+        indices = (with_fields(x, market=x.market.moved_to(date)) for x in self.indices)
+        return with_fields(self, indices=tuple(indices))
 
     def _require_one_index_each(self, names: list[str]) -> None:
         if len(self.indices) == 1:

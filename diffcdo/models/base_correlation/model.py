@@ -1,6 +1,7 @@
 """Base correlation: a Gaussian copula of its own for each strike and maturity."""
 
 from collections.abc import Iterable
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +19,8 @@ from diffcdo.models.copulas.elliptical import FITTED_CORRELATIONS
 from diffcdo.models.copulas.elliptical_checks import CORRELATION_RULE
 from diffcdo.models.parameters import Parameter
 from diffcdo.models.recovery import Recovery, checked_recovery
-from diffcdo.numerics.arrays import BASIS_POINT, epsilon
+from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_device
+from diffcdo.numerics.structs import with_fields
 
 
 class BaseCorrelation(Model):
@@ -89,6 +91,24 @@ class BaseCorrelation(Model):
 
     def bind(self, scope: Scope) -> BoundSurface:
         return BoundSurface(self.resolve(scope.layout).after(scope.elapsed))
+
+    def refined_for(self, other: Any, layout: Layout) -> Self:
+        """Being linear between its points, it is unchanged by more of them."""
+        if type(other) is not type(self) or self.interpolation != "correlation":
+            return self
+        own, strikes = self.resolve(layout), tuple(sorted({*self.strikes, *other.strikes}))
+        ends = {
+            t: end
+            for x in (other, self)
+            for t, end in zip(x.resolve(layout).times, x.maturities, strict=True)
+        }
+        times = sorted(ends)
+        by_strike = [np.interp(strikes, own.strikes, row) for row in np.asarray(own.correlations)]
+        grid = np.transpose([np.interp(times, own.times, x) for x in np.transpose(by_strike)])
+        maturities = tuple(ends[time] for time in times)
+        return with_fields(
+            self, strikes=strikes, maturities=maturities, correlations=on_device(grid)
+        )
 
     def outline(self) -> Outline:
         nodes = self.strikes if self.interpolation == "expected-loss" else ()

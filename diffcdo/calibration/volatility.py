@@ -1,0 +1,69 @@
+"""The volatility that gives an index option its premium."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffcdo.checks import InputError, Numbers, concrete, numbers, require_type
+from diffcdo.market.market import Market
+from diffcdo.numerics.arrays import epsilon, on_host, promote
+from diffcdo.numerics.programs import program
+from diffcdo.numerics.roots import implicit_root
+from diffcdo.numerics.sizes import filled
+from diffcdo.pricing.preparation import prepare
+from diffcdo.pricing.prices import padded, shaped, unchecked_price
+from diffcdo.pricing.problem import Problem
+from diffcdo.products.option import IndexOption
+from diffcdo.products.terms import MOST_VOLATILITY
+
+
+def implied_volatility(
+    options: IndexOption, market: Market, premium: Numbers
+) -> Float[Array, "*trade"]:
+    """The volatility at which each option is worth its premium: that of the spread for a spread
+    strike, and of the price for a price strike. It is differentiable in every argument.
+
+    Args:
+        premium: a fraction of the notional: one for all the options, or one each.
+
+    Raises:
+        InputError: if no volatility from 0 to 400% gives a premium. Under a trace it is NaN.
+
+    Example:
+        implied_volatility(payer, market, 0.0018)
+    """
+    require_type("options", options, IndexOption, "an IndexOption")
+    rule, shape = "a fraction of the notional, from 0 to 1 (18 bp is 0.0018)", options.coupon.shape
+    premiums = numbers("premium", premium, lambda p: (p >= 0) & (p <= 1), rule, shape=shape)
+    problem = padded(prepare(options.at_volatility(0.0), market, None, None))
+    rows = filled(len(options.maturity), len(problem.contract.coupon))
+    found = shaped(_solve(problem, on_host(premiums).ravel()[rows]), options)
+    if (known := concrete(found)) is not None and np.isnan(known).any():
+        raise InputError(_out_of_reach(options, market, premiums, int(np.isnan(known).argmax())))
+    return found
+
+
+@program(light=True)
+def _solve(problem: Problem, premiums: Array) -> Float[Array, " trade"]:
+    def excess(volatility: Array, given: Any) -> Array:
+        problem, premiums = given
+        return (
+            problem.replace(contract=problem.contract.shifted(volatility)).value().upfront
+            - premiums
+        )
+
+    given, ends = promote((problem, premiums)), (0.0, MOST_VOLATILITY)
+    guess = jnp.full_like(given[1], 0.3)
+    return implicit_root(excess, given, guess, *ends, most_residual=16 * epsilon() ** 0.8)
+
+
+def _out_of_reach(options: IndexOption, market: Market, premiums: Array, k: int) -> str:
+    ends = (options.at_volatility(end) for end in (0.0, MOST_VOLATILITY))
+    least, most = (np.ravel(unchecked_price(x, market, None, None).upfront)[k] for x in ends)
+    return (
+        f"no volatility gives the {options.labels()['reference'][k]} a premium of "
+        f"{1e4 * np.ravel(premiums)[k]:.6g} bp: volatilities from 0 to {MOST_VOLATILITY:.0%} give "
+        f"{1e4 * least:.6g} to {1e4 * most:.6g} bp"
+    )

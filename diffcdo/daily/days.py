@@ -1,0 +1,69 @@
+"""A market with whatever prices trades in it, and the checks on a pair of those."""
+
+from typing import Any, NamedTuple
+
+from diffcdo.calibration.fit import Fit
+from diffcdo.checks import InputError, listing
+from diffcdo.engines.base import Engine
+from diffcdo.engines.choice import Preferred
+from diffcdo.market.holdings import defaulted_names
+from diffcdo.market.market import Market
+from diffcdo.models.base import Model
+from diffcdo.pricing.preparation import is_volatility
+
+
+class Day(NamedTuple):
+    market: Market
+    model: Model | None
+    engine: Engine | None
+    volatility: Any  # of index options: None for their own, one for all, or several
+
+    @classmethod
+    def of(cls, argument: str, given: Any, engine: Engine | None) -> "Day":
+        """From a `Fit` or a market, or a tuple of either with a model, a volatility or both."""
+        first, *rest = given if isinstance(given, tuple | list) and given else (given,)
+        chosen = engine and Preferred(engine, tranches_only=False)
+        if isinstance(first, Fit):
+            day = cls(first.market, first.model, chosen or Preferred(first.engine), None)
+        elif rest and (rest[0] is None or isinstance(rest[0], Model)):
+            day = cls(first, rest.pop(0), chosen, None)
+        else:
+            day = cls(first, None, chosen, None)
+        if rest and is_volatility(rest[0]):
+            day = day._replace(volatility=rest.pop(0))
+        if rest or not isinstance(day.market, Market):
+            wrong = type(rest[0] if isinstance(day.market, Market) else first).__name__
+            raise InputError(
+                f"{argument} must be a Fit, or a tuple (market, model), with any volatility last; "
+                f"but it holds a {wrong} out of place"
+            )
+        return day
+
+
+def require_sequence(before: Market, after: Market) -> None:
+    """Checks that one market can follow the other: only by a default can a name leave."""
+    if after.date < before.date:
+        raise InputError(
+            f"the markets are out of order: the first is of {before.date}, and the second of "
+            f"{after.date}"
+        )
+    if before.conventions != after.conventions:
+        raise InputError(
+            f"the first market has {before.conventions} conventions, but the second has "
+            f"{after.conventions} ones"
+        )
+    was_dead, dead = set(defaulted_names(before)), set(defaulted_names(after))
+    faults = {
+        "{} left the market without defaulting": _lacking(before.names, {*after.names, *dead}),
+        "only the second market has {}": _lacking(after.names, {*before.names, *dead}),
+        "{} had defaulted in the first market, but not in the second": sorted(was_dead - dead),
+    }
+    if found := [fault.replace("{}", listing(names)) for fault, names in faults.items() if names]:
+        raise InputError(
+            f"the markets of {before.date} and {after.date} have different names: "
+            + "; ".join(found)
+        )
+
+
+def _lacking(names: tuple[str, ...], known: set[str]) -> list[str]:
+    return [name for name in names if name not in known]

@@ -1,0 +1,67 @@
+"""The move of a model's parameters between two days."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from diffcdo.market.market import Layout
+from diffcdo.models.base import Model
+from diffcdo.models.parameters import with_values
+
+Arrays = list[np.ndarray]  # one for each of the model's
+
+
+class ModelMove(NamedTuple):
+    """The parameters at a fraction t of the move are x + t change + t (t - 1) bend.
+
+    A price's slope in a correlation sin²θ is infinite at 1, but its slope in the angle θ is not. So
+    the path follows the angle. Only the terms of second order depend on the bend.
+    """
+
+    first: Model | None
+    change: Arrays  # empty if the second model has another form, which leaves it unexplained
+    bend: Arrays
+
+    @classmethod
+    def of(cls, old: Model | None, new: Model | None, later: Layout) -> "ModelMove":
+        if old is None or new is None:
+            return cls(old, [], [])
+        old, new = old.refined_for(new, later), new.refined_for(old, later)
+        moved = old.moved_to(later.date)
+        if _form(moved) != _form(new):
+            return cls(old, [], [])
+        roles = ("correlation", "skew")
+        correlations = [each for each in new.parameter_specs() if each.role in roles]
+        bends = [_bend(np.asarray(x.of(moved)), np.asarray(x.of(new))) for x in correlations]
+        bend = _with_arrays(new, [0 * x for x in arrays_of(new)])
+        bend = with_values(bend, correlations, bends) if correlations else bend
+        return cls(old, list(map(np.subtract, arrays_of(new), arrays_of(moved))), arrays_of(bend))
+
+    def at(self, t: float) -> Model | None:
+        if not (self.change and t):
+            return self.first
+        terms = zip(arrays_of(self.first), self.change, self.bend, strict=True)
+        return _with_arrays(self.first, [x + t * dx + t * (t - 1) * bend for x, dx, bend in terms])
+
+    def velocity(self, t: float) -> Arrays:
+        return [dx + (2 * t - 1) * bend for dx, bend in zip(self.change, self.bend, strict=True)]
+
+
+def _bend(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    first, second = np.arcsin(np.sqrt(np.clip([old, new], 0, 1)))
+    return np.where((old >= 0) & (new >= 0), new - old - np.sin(2 * first) * (second - first), 0)
+
+
+def arrays_of(model: Any) -> Arrays:
+    return [np.asarray(x) for x in jax.tree.leaves(model) if eqx.is_inexact_array(x)]
+
+
+def _with_arrays(model: Any, arrays: Arrays) -> Any:
+    rest = iter(jax.device_put(arrays))
+    return jax.tree.map(lambda x: next(rest) if eqx.is_inexact_array(x) else x, model)
+
+
+def _form(model: Model) -> Any:
+    return jax.tree.structure(model), [x.shape for x in arrays_of(model)]

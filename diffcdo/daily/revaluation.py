@@ -1,0 +1,112 @@
+"""One trade's change in value, by pricing it in each market of a path."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+from diffcdo.core.payoff import Expected
+from diffcdo.daily.days import Day
+from diffcdo.daily.path import Path
+from diffcdo.market.curves import Curves
+from diffcdo.market.dates import years_to
+from diffcdo.market.market import Market
+from diffcdo.models.validity import require_valid
+from diffcdo.numerics.arrays import on_host, promote, take
+from diffcdo.numerics.programs import program
+from diffcdo.pricing.preparation import prepare
+from diffcdo.pricing.prices import priced
+from diffcdo.pricing.problem import Problem
+from diffcdo.products.base import Product
+from diffcdo.products.contract import Contract
+from diffcdo.products.valuation import Valuation
+
+_STEPS = ("carry", "rates", "recoveries", "spreads", "index_basis")
+PARTS = ("defaults", "coupons", *_STEPS, "model", "volatility")
+
+
+class Split(NamedTuple):
+    parts: dict[str, float]
+    by_name: np.ndarray | None  # the part of the spreads, by the first market's names
+
+
+class Revalued(NamedTuple):
+    before: float
+    after: float
+    cash: float
+    split: Split
+    lives: bool  # whether the trade is still there on the second date
+
+
+class Mark(NamedTuple):
+    value: float  # clean, at the fair upfront
+    worth: float  # that, with the losses paid so far
+    outstanding: float
+
+
+def revalued(
+    trades: tuple[Product, Product], days: tuple[Day, Day], path: Path, by_name: bool
+) -> Revalued:
+    """`trades` are one trade, at each day's volatility."""
+    (trade, remarked), (before, after) = trades, days
+    if trade.payout(before.market) is not None:
+        prepare(trade, *before[:3])  # which says why it cannot be priced
+    first, struck = (mark(trade, before._replace(market=m)) for m in (before.market, path.defaults))
+    years = trade.accrual(before.market, after.market.date).item()
+    coupons = -_number(trade.notional) * struck.outstanding * _number(trade.coupon) * years
+    parts = dict.fromkeys(PARTS, 0.0) | {"defaults": struck.worth - first.worth, "coupons": coupons}
+    cash = coupons + parts["defaults"] - (struck.value - first.value)
+    names = np.zeros(len(before.market.names)) if by_name else None
+    matured = years_to(trade.maturity[0], after.market.date, "market") <= 0
+    if trade.payout(after.market) is not None or (matured and not trade.takes_volatility):
+        return Revalued(
+            first.value, 0.0, cash, Split(parts | {"carry": -struck.value}, names), False
+        )
+
+    carried = before._replace(model=before.model and before.model.moved_to(after.market.date))
+    steps = {step: (trade, carried._replace(market=getattr(path, step))) for step in _STEPS}
+    steps |= {"model": (trade, after), "volatility": (remarked, after)}
+    values = {step: mark(*given).value for step, given in steps.items()}
+    parts |= zip(steps, np.diff([struck.value, *values.values()]).tolist(), strict=True)
+    if by_name:
+        names = _name_by_name(*steps["recoveries"], path.spreads)
+    return Revalued(first.value, values["volatility"], cash, Split(parts, names), True)
+
+
+def mark(trade: Product, day: Day) -> Mark:
+    if (payout := trade.payout(day.market)) is not None:
+        return Mark(0.0, _number(trade.notional) * payout, 0.0)
+    problem = prepare(trade, *day[:3])
+    values, expected = priced(problem)
+    require_valid(day.model, values.pv)
+    worth = _number(trade.notional) * _number(_worth(problem.contract, expected, problem.curves))
+    return Mark(_value(problem, values), worth, _number(values.outstanding))
+
+
+@program(light=True)
+def _worth(contract: Contract, expected: Expected, curves: Curves) -> Array:
+    contract, expected, curves = promote((contract, expected, curves))
+    return contract.worth(expected, curves)
+
+
+def _name_by_name(trade: Product, day: Day, moved: Market) -> np.ndarray:
+    """Each name takes its new curve in turn, in the market's order, and keeps it."""
+    problem, changes = prepare(trade, *day[:3]), np.zeros(len(moved.names))
+    rows, hazards = problem.contract.rows, on_host(problem.curves.hazards)
+    new, value = take(moved.hazards, rows), _value(problem, priced(problem)[0])
+    for row in np.unique(rows[(new != hazards).any(1)]):
+        hazards = np.where((rows == row)[:, None], new, hazards)
+        step = problem.replace(curves=problem.curves._replace(hazards=hazards))
+        value, last = _value(step, priced(step)[0]), value
+        changes[row] = value - last
+    return changes
+
+
+def _value(problem: Problem, values: Valuation) -> float:
+    """Without the trade's own upfront, which was agreed once and does not change."""
+    factors = (problem.contract.notional, values.outstanding, values.upfront)
+    return float(np.prod(list(map(_number, factors))))
+
+
+def _number(x: object) -> float:
+    return np.asarray(x, float).item()

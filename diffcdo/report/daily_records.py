@@ -1,0 +1,125 @@
+"""Explanations and histories as records and tables."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from diffcdo.daily.explanation import Attribution, Explanation
+from diffcdo.daily.history import History
+from diffcdo.report.dating import dated
+from diffcdo.report.fit_records import fit_record
+from diffcdo.report.records import rows_of
+from diffcdo.report.results import Record, ResultTable, tranche_label
+from diffcdo.report.tables import table
+
+_METHODS = ("revaluation", "greeks")
+_MOST_PARAMETERS = 8  # in a table that is shown
+
+
+def explanation_record(result: Explanation) -> Record:
+    """`results` has a row for each trade, and `total` their sum."""
+    flat = jax.tree.map(np.asarray, result)
+    flat = flat if flat.total.ndim else jax.tree.map(lambda x: x[None], flat)
+    methods = {k: x for k in _METHODS if (x := getattr(flat, k)) is not None}
+    whole = {"total": flat.total, "before": flat.before, "after": flat.after, "cash": flat.cash}
+    rows, total = rows_of(id=flat.ids, **whole), {k: float(x.sum()) for k, x in whole.items()}
+    for method, split in methods.items():
+        total[method] = {part: float(x.sum()) for part, x in split.parts.items()}  # type: ignore[assignment]
+        for row, parts in zip(rows, rows_of(**split.parts), strict=True):
+            row[method] = parts
+    return {
+        "dates": list(map(str, result.dates)),
+        "total": total,
+        "results": rows,
+        "names": _name_rows(result.names, methods),
+        "errors": rows_of(id=list(result.errors), message=list(result.errors.values())),
+    }
+
+
+def _name_rows(names: tuple[str, ...], methods: dict[str, Attribution]) -> list[Record]:
+    split = {k: np.sum(x.by_name, 0) for k, x in methods.items() if x.by_name is not None}
+    return rows_of(name=names, **split) if split else []
+
+
+def trades_table(record: Record) -> ResultTable:
+    """It shows the causes that moved some trade. Exports have them all, by both methods."""
+    rows = [
+        {k: x for k, x in row.items() if k != "revaluation"} | row["revaluation"]
+        for row in record["results"]
+    ]
+    for row in (row for row in rows if "greeks" in row):
+        row["unexplained"] = row["greeks"]["unexplained"]
+    noise = 1e-12 * max(abs(row["before"]) + abs(row["after"]) for row in rows)
+    parts = [k for k in record["total"]["revaluation"] if any(abs(x[k]) > noise for x in rows)]
+    shown = ("id", "total", *parts, *["unexplained"] * ("greeks" in record["total"]))
+    first, second = record["dates"]
+    return ResultTable(f"Each trade's change in value from {first} to {second}", rows, shown)
+
+
+def explanation_tables(record: Record, top: int) -> Iterator[ResultTable]:
+    total, by_trade = record["total"], trades_table(record)
+    methods = tuple(method for method in _METHODS if method in total)
+    causes = [k for k in total[methods[-1]] if k in by_trade._shown or k.endswith("gamma")]
+    rows = [{"cause": k.replace("_", " ")} | {m: total[m].get(k) for m in methods} for k in causes]
+    rows.append({"cause": "total"} | dict.fromkeys(methods, total["total"]))
+    yield ResultTable("The change in value, by cause", rows, ("cause", *methods))
+    yield by_trade
+    if names := record["names"]:
+        largest = sorted(names, key=lambda row: -abs(list(row.values())[1]))[:top]
+        title = f"The {len(largest)} names whose spreads mattered most"
+        yield ResultTable(title, largest, tuple(names[0]))
+    if record["errors"]:
+        yield table("Left out", record["errors"])
+
+
+def history_record(history: History) -> Record:
+    """Each row of `results` is the record of one date's fit."""
+    rows = [
+        {"date": str(date)} | dated(fit_record(fit), date, fit.market.conventions)
+        for date, fit in history.fits.items()
+    ]
+    errors = history.errors
+    faults = rows_of(date=list(map(str, errors)), message=list(errors.values()))
+    return {"results": rows, "errors": faults}
+
+
+def history_table(record: Record) -> ResultTable:
+    """A row for each date, with or without a fit."""
+    found = {day["date"]: fitted_parameters(day) for day in record["results"]}
+    labels = list(dict.fromkeys(label for each in found.values() for label in each))
+    rows = []
+    for day in record["results"]:
+        errors = np.array([quote["error_bp"] for quote in day["quotes"] if quote["fitted"]])
+        sizes = {"rms_error_bp": np.sqrt(np.mean(errors**2)), "worst_error_bp": abs(errors).max()}
+        row = {"date": day["date"], "outcome": "fits" if day["converged"] else "misses"}
+        rows.append(row | {k: float(x) for k, x in sizes.items()} | found[day["date"]])
+    rows += [{"date": x["date"], "outcome": "no fit"} | x for x in record["errors"]]
+    rows.sort(key=lambda row: row["date"])
+    some = main_parameters(labels)
+    more = "" if some == labels else f", with {len(some)} of {len(labels)} parameters"
+    shown = ("date", "outcome", "rms_error_bp", "worst_error_bp", *some)
+    return ResultTable(f"The fit on each date{more}", rows, shown, ".5g")
+
+
+def fitted_parameters(fit: Record) -> dict[str, float]:
+    """A fit's numbers, each under a label. A DIC's are too many, and are left out."""
+    found = {"correlation": fit["correlation"]} if "correlation" in fit else {}
+    for quote in (quote for quote in fit["quotes"] if "base_correlation" in quote):
+        base = tranche_label(quote | {"attach_pct": 0})
+        found[f"{quote['maturity']} {base}"] = quote["base_correlation"]
+    for row in fit.get("parameters", ()):
+        found[f"{row.get('factor', '')} {row['parameter']}".strip()] = row["value"]
+    found |= {f"loading of {row['name']}": row["loading"] for row in fit.get("loadings", ())}
+    return found | ({"smoothness": fit["smoothness"]} if "smoothness" in fit else {})
+
+
+def main_parameters(labels: list[str]) -> list[str]:
+    """A few to show. Of a surface with many maturities, those are the 5Y or else the middle one."""
+    if len(labels) <= _MOST_PARAMETERS:
+        return labels
+    if not labels[0].endswith("%"):
+        return labels[:_MOST_PARAMETERS]
+    maturities = [label.split()[0] for label in labels]
+    chosen = "5Y" if "5Y" in maturities else maturities[len(labels) // 2]
+    return [label for label in labels if label.split()[0] == chosen]
