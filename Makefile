@@ -5,7 +5,7 @@ PEER := .venv-financepy
 ORE := .venv-ore
 NEWEST := .venv-newest
 
-.PHONY: demo test test-long lint install-check bench bench-fits bench-float32 bench-cs bench-dic bench-baskets bench-squared studies studies-dic studies-copulas studies-saddlepoint
+.PHONY: demo test test-long lint install-check bench bench-fits bench-float32 bench-cs bench-dic bench-baskets bench-options bench-history bench-squared studies studies-dic studies-copulas studies-saddlepoint
 
 demo: .venv/.installed
 	mkdir -p build
@@ -50,6 +50,12 @@ bench-dic: .venv/.installed
 
 bench-baskets: .venv/.installed $(PEER)/.installed
 	$(BIN)/python benchmarks/baskets.py --peer $(PEER)/bin/python
+
+bench-options: .venv/.installed $(PEER)/.installed
+	$(BIN)/python benchmarks/index_options.py --peer $(PEER)/bin/python
+
+bench-history: .venv/.installed
+	$(BIN)/python benchmarks/history.py
 
 bench-squared: .venv/.installed
 	$(BIN)/python benchmarks/squared.py
