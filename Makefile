@@ -5,7 +5,7 @@ PEER := .venv-financepy
 ORE := .venv-ore
 NEWEST := .venv-newest
 
-.PHONY: demo test test-long lint install-check bench bench-fits bench-float32 bench-cs bench-dic bench-baskets bench-options bench-history bench-squared studies studies-dic studies-copulas studies-saddlepoint
+.PHONY: demo test test-long lint install-check bench bench-demo bench-fits bench-float32 bench-cs bench-dic bench-baskets bench-options bench-history bench-squared studies studies-dic studies-copulas studies-saddlepoint
 
 demo: .venv/.installed
 	mkdir -p build
@@ -35,6 +35,9 @@ bench: .venv/.installed $(PEER)/.installed $(ORE)/.installed
 	$(BIN)/python benchmarks/books.py || missed=1; \
 	$(BIN)/python benchmarks/large_pools.py || missed=1; \
 	exit $$missed
+
+bench-demo: .venv/.installed
+	$(BIN)/python benchmarks/demo.py
 
 bench-fits: .venv/.installed
 	$(BIN)/python benchmarks/fits.py

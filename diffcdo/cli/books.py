@@ -12,6 +12,7 @@ from diffcdo.cli.output import working
 from diffcdo.cli.parsing import volatility_of
 from diffcdo.cli.reports import Output, model_facts, model_plots
 from diffcdo.errors import InputError
+from diffcdo.report.page import Answer
 
 Volatilities = Annotated[
     list[str] | None,
@@ -47,7 +48,8 @@ def book(
         result = book_valuation(held, market, model, engine, risk, scheduler, progress)
         record = book_record(held, result)
     facts, plots = ({}, []) if model is None else (model_facts(model, engine), model_plots(model))
-    output.give(record, book_tables(record, top), record["results"], "A book", facts, market, plots)
+    page = ("A book", facts, market, plots)
+    output.give(record, book_tables(record, top), record["results"], *page, answer=Answer(tables=2))
     require_every_trade(result, "priced")
 
 

@@ -23,6 +23,7 @@ from diffcdo.cli.reports import Output, described, fit_plots
 from diffcdo.errors import InputError
 from diffcdo.kinds import COPULAS, MODELS
 from diffcdo.market.dates import longest
+from diffcdo.report.page import Answer
 from diffcdo.report.tables import fit_tables
 
 NO_FIT = 3
@@ -137,9 +138,10 @@ def calibrate(
                 record["arbitrage"] = fit_records.arbitrage_records(found)
             if saved := out if fit.converged else missed_out:
                 saves.append(partial(dc.save_model, fit, saved))
-    facts = {"outcome": record["message"]} | ({} if compound else {"model": described(fit.model)})
+    facts = {} if compound else {"model": described(fit.model)}
     page = (f"Calibration: {kind}", facts, market, [] if compound else fit_plots(fit))
-    output.give(record, fit_tables(record), record["quotes"], *page, writes=saves)
+    answer = Answer(record["message"][0].upper() + record["message"][1:] + ".")
+    output.give(record, fit_tables(record), record["quotes"], *page, writes=saves, answer=answer)
     aside = "" if out is None else f"\n  saved to {missed_out}, and {out} was not written"
     require_fit(record["converged"], record["message"] + aside)
     note(record["message"] + ("" if out is None else f"; saved to {out}"))

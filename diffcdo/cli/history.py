@@ -13,6 +13,7 @@ from diffcdo.cli.reports import Output
 from diffcdo.errors import InputError
 from diffcdo.io.files import require_writable
 from diffcdo.market.dates import to_date
+from diffcdo.report.page import Answer
 
 
 def fit_history(
@@ -46,16 +47,12 @@ def fit_history(
         if out
     ]
     plots = [partial(dc.plot.through_time, history, series) for series in ("parameters", "errors")]
-    faults = {f"no fit on {day}": error for day, error in history.errors.items()}
-    page: tuple[Any, Any, Any, Any] = (
-        "Fits through time",
-        faults,
-        [*fits.values()][-1].market,
-        plots,
-    )
-    output.give(record, [main], main.rows, *page, writes=saves)
+    errors = [f"{day}: {error}" for day, error in history.errors.items()]
+    answer = Answer("\n".join([f"{len(fits)} of {len(days)} dates were fitted.", *errors]))
+    last = [*fits.values()][-1].market
+    output.give(record, [main], main.rows, "Fits through time", {}, last, plots, saves, answer)
     missed = [f"{day}: {fit.message}" for day, fit in fits.items() if not fit.converged]
-    if errors := [f"{day}: {error}" for day, error in history.errors.items()]:
+    if errors:
         heading = f"{len(errors)} of {len(days)} dates could not be fitted:"
         raise InputError("\n  ".join([heading, *errors, *missed]))
     if not missed:

@@ -17,7 +17,7 @@ from diffcdo.cli.parsing import fraction
 from diffcdo.cli.reports import Output, model_facts, model_plots, trade_plots
 from diffcdo.cli.terms import Terms
 from diffcdo.errors import InputError
-from diffcdo.report.page import Plot
+from diffcdo.report.page import Answer, Plot
 from diffcdo.report.tables import VALUE_TITLE, price_table, proxy_tables, risk_tables, table
 
 
@@ -121,7 +121,9 @@ def risk(
     tables = [price_table(VALUE_TITLE, prices), *risk_tables(risks, top)]
     plots = trade_plots(trades, market, model, engine, greeks)
     by_name, facts = records.by_trade_and_name(risks), model_facts(model, engine)
-    output.give({"results": results}, tables, by_name, "Risk", facts, market, plots)
+    output.give(
+        {"results": results}, tables, by_name, "Risk", facts, market, plots, answer=Answer(tables=2)
+    )
 
 
 def _tranches(trades: "dc.Tranche | dc.NthToDefault", user: str) -> "dc.Tranche":

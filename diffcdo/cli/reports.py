@@ -19,7 +19,7 @@ from diffcdo.errors import InputError
 from diffcdo.io.files import require_writable, write_atomically
 from diffcdo.market.dates import listed, longest
 from diffcdo.report.dating import dated
-from diffcdo.report.page import Page, Plot
+from diffcdo.report.page import Answer, Page, Plot
 from diffcdo.report.results import Record, ResultTable
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ _CONVENTIONS = {
     "premium.",
     "period-end": "Exact quarters. Losses are paid at the end of their period, with no premium.",
 }
-_MOST_DELTA_PLOTS = 6
+_MOST_DELTA_PLOTS, _FIRST_TABLE = 6, Answer()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,7 +42,7 @@ class Output:
     as_json: Json = False
     csv: Annotated[Path | None, Option(help="Also write the main table to this file.")] = None
     report: Annotated[
-        Path | None, Option(help="Also write a web page of the inputs, results and plots.")
+        Path | None, Option(help="Also write a web page of the results, plots and inputs.")
     ] = None
 
     def check(self, **others: Path | None) -> None:
@@ -72,6 +72,7 @@ class Output:
         market: dc.Market,
         plots: Iterable[Plot],
         writes: Iterable[Callable[[], object]] = (),
+        answer: Answer = _FIRST_TABLE,
     ) -> None:
         """`main` are the rows for CSV. The rest is for a report, which alone draws the plots.
 
@@ -83,7 +84,7 @@ class Output:
         if self.csv is not None:
             writes.append(partial(ResultTable("", main, ()).to_csv, self.csv))
         if self.report is not None:
-            page = (tables, title, {**given_options(), **facts}, market, plots)
+            page = (tables, title, {**given_options(), **facts}, market, plots, answer)
             writes.append(partial(write_report, self.report, *page))
         try:
             for write in writes:
@@ -104,6 +105,7 @@ def write_report(
     inputs: Facts,
     market: dc.Market,
     plots: Iterable[Plot],
+    answer: Answer,
 ) -> None:
     conventions = {
         market.conventions: _CONVENTIONS[market.conventions],
@@ -112,7 +114,7 @@ def write_report(
     }
     facts = {"Inputs": {**inputs, **_market_facts(market)}, "Conventions": conventions}
     with working("Drawing the report"):
-        write_atomically(path, Page(title, facts, tables, plots).html())
+        write_atomically(path, Page(title, answer, tables, plots, facts).html())
     note(f"wrote {path}")
 
 

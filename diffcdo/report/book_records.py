@@ -61,10 +61,9 @@ def trades_table(records: list[Record]) -> ResultTable:
 
 
 def book_tables(record: Record, top: int) -> Iterator[ResultTable]:
-    rows = record["results"]
-    yield trades_table(rows)
     left_out = f", without the {len(record['errors'])} left out" if record["errors"] else ""
     yield table(f"The whole book{left_out}", [record["total"]])
+    yield trades_table(record["results"])
     if "names" in record:
         names = sorted(record["names"], key=lambda name: -abs(name["cs01"]))[:top]
         yield table(f"The largest {len(names)} names by net CS01", names)

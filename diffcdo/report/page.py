@@ -16,32 +16,45 @@ body { max-width: 1180px; margin: 2em auto; padding: 0 1em }
 h2 { border-bottom: 1px solid #ccd3dc; margin-top: 1.8em }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .2em 1.5em }
 dt { color: #566273 } dd { margin: 0; overflow-wrap: anywhere }
-.table { overflow-x: auto; margin: 1.2em 0 }
+.answer { font-size: 1.2em; white-space: pre-line }
+.table { overflow: auto; max-height: 26em; margin: 1.2em 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 caption { text-align: left; font-weight: 600; padding-bottom: .3em; white-space: nowrap }
 th, td { padding: .2em .7em; border-bottom: 1px solid #e3e7ed } td { white-space: nowrap }
 th { font-weight: 500; color: #566273; vertical-align: bottom }
+th { position: sticky; top: 0; background: white }
 img { width: 575px; max-width: 100%; vertical-align: top; margin: .5em 0 }
+@media (max-width: 600px) { dl { display: block } dd { margin-bottom: .5em } }
 """
 Plot = Callable[..., Any]  # which draws on `ax`
 
 
+class Answer(NamedTuple):
+    """What a page opens with, above its plots."""
+
+    words: str = ""
+    tables: int = 1  # so many of the first
+
+
 class Page(NamedTuple):
     title: str
-    facts: Mapping[str, Mapping[str, str]]  # under each heading
+    answer: Answer
     tables: Iterable[ResultTable]
     plots: Iterable[Plot]
+    facts: Mapping[str, Mapping[str, str]]  # under each heading
 
     def html(self) -> str:
-        parts = [f"<h1>{html.escape(self.title)}</h1>"]
+        tables = [f'<div class="table">{table._repr_html_()}</div>' for table in self.tables]
+        parts, rest = [f"<h1>{html.escape(self.title)}</h1>"], tables[self.answer.tables :]
+        parts += [f'<p class="answer">{html.escape(self.answer.words)}</p>'] * bool(
+            self.answer.words
+        )
+        parts += [*tables[: self.answer.tables], *map(_image, self.plots)]
+        parts += ["<h2>Details</h2>", *rest] if rest else []
         for heading, facts in self.facts.items():
             parts += [f"<h2>{html.escape(heading)}</h2>", "<dl>"]
             parts += [f"<dt>{html.escape(k)}</dt><dd>{html.escape(facts[k])}</dd>" for k in facts]
             parts.append("</dl>")
-        parts.append("<h2>Results</h2>")
-        parts += [f'<div class="table">{table._repr_html_()}</div>' for table in self.tables]
-        images = list(map(_image, self.plots))
-        parts += ["<h2>Plots</h2>", *images] if images else []
         return (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
             '<meta name="viewport" content="width=device-width, initial-scale=1">\n'

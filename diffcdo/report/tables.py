@@ -42,9 +42,9 @@ def quotes_table(record: Record) -> ResultTable:
 
 
 def fit_tables(record: Record) -> Iterator[ResultTable]:
+    yield quotes_table(record)
     if "index_basis" in record:
         yield table("Index basis", record["index_basis"])
-    yield quotes_table(record)
     if "parameters" in record:
         yield table("Parameters", record["parameters"])
     if "chi_square" in record:

@@ -121,9 +121,9 @@ class Elliptical(Copula):
         return [Parameter(("loadings",), "loading", domain, in_market_order=unnamed)]
 
     def fitting(self) -> Fitting:
-        if self.loadings is not None or self.components is not None or not self._scales:
+        if self.loadings is not None or self.components is not None:
             return Fitting("least-squares", "l-bfgs", 100)
-        return super().fitting()
+        return super().fitting()._replace(max_steps=40 if self._scales else 100)
 
     def starting_points(self, longest: Maturity) -> list[Self]:
         if self.components is None:
