@@ -9,15 +9,18 @@ import numpy as np
 import diffcdo as dc
 from diffcdo.cli.fitting import progress_of
 from diffcdo.cli.output import working
+from diffcdo.numerics.programs import compiled_once
 from diffcdo.report import fit_records, records
 from diffcdo.report.page import Plot
 from diffcdo.report.results import ResultTable
 
 Fits = dict[str, dc.Fit]
+_STEPS = {"Conditional Survival": 4}  # from each start, which bring it inside the bid-ask
 _BESPOKE = [0, 0.02, 0.05, 0.1, 0.15, 0.3, 1]
 _LAYERS = np.r_[0:0.3:0.01, 0.3:0.901:0.025]  # their edges, for the plot of the loss's tail
 
 
+@compiled_once("brisk")
 def rival_fits(quotes: dc.TrancheQuotes, market: dc.Market) -> Fits:
     """Each from its default start. The normal approximation compiles soonest."""
     recovery, fits = dc.MarkdownRecovery(), {}
@@ -28,6 +31,7 @@ def rival_fits(quotes: dc.TrancheQuotes, market: dc.Market) -> Fits:
     }.items():
         with working(f"Fitting {label}, for the report") as news:
             search: Any = {"engine": dc.ConditionalNormal(), "progress": progress_of(label, news)}
+            search["max_steps"] = _STEPS.get(label)
             fits[label] = dc.calibrate(model, quotes, market, **search)
     return fits
 

@@ -97,7 +97,8 @@ class Program(Generic[P, R]):
         if tier := self._compiled_fully.get(kind):
             return tier
         if self._least and jax.default_backend() == "cpu":
-            return self._compiled_fully.setdefault(kind, self._least)
+            brisk = _ONE_TIER.get() == "brisk"
+            return self._compiled_fully.setdefault(kind, "brisk" if brisk else self._least)
         light = jax.default_backend() == "cpu" and (self._light is True or self._light(*args))
         if light and _ONE_TIER.get():
             return _ONE_TIER.get()
