@@ -81,7 +81,7 @@ studies-saddlepoint: .venv/.installed
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --editable ".[dev,docs]"
 	touch $@
 
 # The newest JAX needs a later Python than the oldest that diffcdo supports.

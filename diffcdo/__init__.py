@@ -5,7 +5,7 @@ The names exported here are the public interface. The modules behind them may ch
 
 import lazy_loader as _lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The names are listed in `__init__.pyi`. Loading them on first use lets the command line show its
 # help without waiting for JAX.
