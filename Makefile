@@ -5,7 +5,7 @@ PEER := .venv-financepy
 ORE := .venv-ore
 NEWEST := .venv-newest
 
-.PHONY: demo test test-long lint install-check bench bench-demo bench-fits bench-float32 bench-cs bench-dic bench-baskets bench-options bench-history bench-squared studies studies-dic studies-copulas studies-saddlepoint
+.PHONY: demo test test-long lint docs figures install-check bench bench-demo bench-fits bench-float32 bench-cs bench-dic bench-baskets bench-options bench-history bench-squared studies studies-dic studies-copulas studies-checks studies-saddlepoint
 
 demo: .venv/.installed
 	mkdir -p build
@@ -22,6 +22,12 @@ lint: .venv/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.installed
+	NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+
+figures: .venv/.installed
+	$(BIN)/python docs/figures.py
 
 install-check: .venv/.installed
 	PYTHON=$(BIN)/python bash .ci/install-check
@@ -75,6 +81,9 @@ studies-dic: .venv/.installed
 studies-copulas: .venv/.installed
 	$(BIN)/python calibration/copulas_cdx_ig45.py
 	$(BIN)/python calibration/neural_cdx_ig45.py
+
+studies-checks: .venv/.installed
+	PYTHONPATH=tests $(BIN)/python calibration/checks_cdx_ig45.py
 
 studies-saddlepoint: .venv/.installed
 	$(BIN)/python tests/sweep.py 240

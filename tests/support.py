@@ -1,5 +1,8 @@
 """Stand-in markets, and ways to bump them."""
 
+import re
+from decimal import Decimal
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -64,6 +67,24 @@ def assert_close(actual, expected, rtol=1e-5):
     scale = np.abs(expected).max()
     assert 0 < scale < np.inf
     assert_within(actual, expected, atol=rtol * scale)
+
+
+def numbers_in(text):
+    return re.findall(r"-?\d+(?:\.\d*)?(?:e[-+]\d+)?|\bnan\b", re.sub(r"(?<=\d),(?=\d)", "", text))
+
+
+def assert_printed(printed, known, words=True):
+    """The same words and numbers, but that the last decimal may round the other way."""
+    __tracebackhide__ = True
+    what = f"it printed:\n{printed}"
+    assert len(numbers_in(printed)) == len(numbers_in(known)), what
+    if words:
+        assert re.findall("[A-Za-z]{2,}", printed) == re.findall("[A-Za-z]{2,}", known), what
+    for actual, expected in zip(numbers_in(printed), numbers_in(known), strict=True):
+        # NumPy prints a float that is whole to eight decimals as "0."
+        place = -8 if expected.endswith(".") else Decimal(expected).as_tuple().exponent
+        rounding = 1.01 * 10.0**place if place < 0 else 0
+        assert_within(float(actual), float(expected), rtol=1e-9, atol=rounding, what=what)
 
 
 def scenarios_of(problem):

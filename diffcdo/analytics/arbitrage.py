@@ -39,7 +39,17 @@ class Arbitrage:
     Attributes:
         kind: the loss is "negative"; "excessive", being above 1; above that of the tranche below,
             across "strike"; or below that of the maturity before, across "time".
+        maturity: that of the tranche.
+        attach: its lower strike, as a fraction of the pool.
+        detach: its upper strike.
         size: by how much, as a fraction of the tranche.
+
+    Examples:
+        >>> found = dc.find_arbitrage(
+        ...     pool, fit.market, fit.model, "1Y", strikes=[0, 0.1, 0.25, 0.3]
+        ... )
+        >>> print([each.kind for each in found])
+        ['strike', 'strike', 'strike', 'strike']
     """
 
     kind: Kind
@@ -66,11 +76,23 @@ def find_arbitrage(
     """Every arbitrage among thin tranches that mature each quarter up to a horizon, largest first.
 
     Args:
+        pool: the names, and how much of each.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        horizon: a tenor like "5Y", or a date.
         strikes: in rising order. By default, every 0.5% to 15%, 2.5% to 40%, and 10% to 100%.
         tolerance: the size up to which a fault is put down to the engine's own error.
+        engine: as for `price`. By default, the one that suits the pool and the model.
 
-    Example:
-        for arbitrage in find_arbitrage(pool, fit.market, fit.model, "10Y"): print(arbitrage)
+    Returns:
+        A list of `Arbitrage`, which is empty if there is none.
+
+    Examples:
+        >>> found = dc.find_arbitrage(
+        ...     pool, fit.market, fit.model, "1Y", strikes=[0, 0.1, 0.25, 0.3]
+        ... )
+        >>> print(len(found))
+        4
     """
     rule = "a fraction from 0 to 1 (3% is 0.03)"
     given = _STRIKES if strikes is None else strikes

@@ -58,13 +58,21 @@ def price_bounds(
 
     Args:
         trades: on the quotes' own pool.
+        quotes: the market's prices of index tranches.
+        market: the names' curves and recoveries, with discounting.
         recoveries: "fixed" at the market's, or "any" that keep each name's expected loss.
         tolerance: by how much each quote may be missed, as running spread, in place of any bid-ask.
             Quotes with no bid-ask are by default met exactly. If no process can do that, they are
             met as nearly as one can, up to 1 bp, with a warning.
 
-    Example:
-        price_bounds(Tranche(quotes.pool, 0.05, 0.08, "5Y", coupon=0.01), quotes, market).upper
+    Returns:
+        The `lower` and `upper` upfronts, and the `lower_spread` and `upper_spread`, as fractions in
+        the shape of the trades.
+
+    Examples:
+        >>> found = dc.price_bounds(tranches, quotes, market)
+        >>> print(found.lower.round(3), found.upper.round(3))
+        [ 0.207 -0.081] [0.502 0.192]
     """
     require_spot(trades, "a price bound")
     require_type("quotes", quotes, TrancheQuotes, "TrancheQuotes")

@@ -39,9 +39,16 @@ class CounterpartyRisk(Shown):
     """What tranches are worth to the protection buyer, with and without the seller's default.
 
     Attributes:
-        risky: its `expected_loss` is that which the seller is there to pay.
+        risk_free: the `Valuation` if the seller cannot default.
+        risky: the one if it can. Its `expected_loss` is that which the seller is there to pay.
         adjustment: the credit valuation adjustment (CVA): the risk-free `pv` less the risky one.
         standard_error: that of the adjustment, if it was simulated.
+
+    Examples:
+        >>> trade = dc.Tranche(dc.Pool(["A", "B", "C", "D"]), 0, 0.15, "5Y", notional=1e7)
+        >>> found = dc.counterparty_risk(trade, market, model, seller="E")
+        >>> print(found.risk_free.pv.round(), found.risky.pv.round())
+        2848666.0 2368921.0
     """
 
     risk_free: Valuation
@@ -58,8 +65,21 @@ def counterparty_risk(
     On the seller's default both legs stop, and neither side pays the other anything but accrued
     premium. Of the losses in the premium period in which that happens, half are taken to be paid.
 
-    Example:
-        counterparty_risk(tranches, market, GaussianCopula(0.3), seller="Bank").adjustment
+    Args:
+        trades: tranches that have started.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        seller: one of the market's names, which the pool does not hold.
+        engine: as for `price`. By default, the one that suits the pool and the model.
+
+    Returns:
+        Both values, and the `adjustment` (CVA) in money, by trade.
+
+    Examples:
+        >>> trade = dc.Tranche(dc.Pool(["A", "B", "C", "D"]), 0, 0.15, "5Y", notional=1e7)
+        >>> found = dc.counterparty_risk(trade, market, model, seller="E")
+        >>> print(found.adjustment.round())
+        479745.0
     """
     require_spot(trades, "counterparty risk")
     require_type("seller", seller, str, "the name of one of the market's credits")

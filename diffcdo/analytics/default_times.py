@@ -41,8 +41,22 @@ def default_times(
     Time runs in steps back from the horizon, and a default is dated at the end of its step. So
     names that default on one jump of a factor have the same time. A past default has time 0.
 
-    Example:
-        times = default_times(pool, market, model, "5Y", key=jax.random.key(0), paths=1000)
+    Args:
+        pool: the names, and how much of each.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        horizon: a tenor like "5Y", or a date.
+        key: a JAX random key. The same key gives the same paths.
+        paths: how many to simulate.
+        step_days: the length of a step.
+
+    Returns:
+        An array [path, name], in the pool's order.
+
+    Examples:
+        >>> times = dc.default_times(pool, market, model, "5Y", key=jax.random.key(0), paths=1000)
+        >>> print(times.shape, round(float((times[:, -1] < 5).mean()), 2))
+        (1000, 6) 0.26
     """
     require_type("pool", pool, Pool, "a Pool")
     step = whole_number("step_days", step_days, least=1) / DAYS_A_YEAR

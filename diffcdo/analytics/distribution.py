@@ -27,9 +27,14 @@ class LossDistribution(Shown):
     include those of past defaults.
 
     Attributes:
-        losses: in rising order. Under `jit`, `vmap` or `grad`, where the length must be fixed,
-            some are repeated or have no probability.
-        probabilities: that of each loss.
+        losses: [level], in rising order. Under `jit`, `vmap` or `grad`, where the length must be
+            fixed, some are repeated or have no probability.
+        probabilities: [level]: that of each loss.
+
+    Examples:
+        >>> found = dc.loss_distribution(pool, market, model, "5Y")
+        >>> print(round(float(found.mean), 4), round(float(found.quantile(0.99)), 4))
+        0.0984 0.4417
     """
 
     losses: Float[Array, " level"]
@@ -69,8 +74,20 @@ def loss_distribution(
 
     Under `MonteCarlo` it is that of the sample, which is kept whole and has no derivatives.
 
-    Example:
-        loss_distribution(pool, market, GaussianCopula(0.3), "5Y").expected_shortfall(0.99)
+    Args:
+        pool: the names, and how much of each.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        horizon: a tenor or a date, or a list of them.
+        engine: as for `price`. By default, the one that suits the pool and the model.
+
+    Returns:
+        A `LossDistribution` in fractions of the pool, or a dict of them by horizon.
+
+    Examples:
+        >>> found = dc.loss_distribution(pool, market, model, ["3Y", "5Y"])
+        >>> print(round(float(found["5Y"].expected_shortfall(0.99)), 4))
+        0.5403
     """
     if len(horizons := listed(horizon)) > 1:
         return {x: loss_distribution(pool, market, model, x, engine=engine) for x in horizons}

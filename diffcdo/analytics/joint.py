@@ -34,6 +34,11 @@ class JointLossDistribution(Shown):
         losses: for each, its possible losses in rising order, as fractions of its own notional.
             They have no derivatives.
         probabilities: with an axis for each.
+
+    Examples:
+        >>> found = dc.joint_loss_distribution(["A", "F"], market, model, "5Y")
+        >>> print(*found.losses)
+        [0.  0.6] [0.  0.7]
     """
 
     losses: tuple[Float[Array, " level"], ...]
@@ -45,8 +50,20 @@ def joint_loss_distribution(
 ) -> JointLossDistribution:
     """Of any pools, layers, triggers and names, by the exact multivariate recursion.
 
-    Example:
-        joint_loss_distribution([Layer(pool, 0.03, 0.07), "Seller"], market, model, "5Y")
+    Args:
+        members: a list of pools, layers, triggers and names.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        horizon: a tenor like "5Y", or a date.
+
+    Returns:
+        Each member's possible losses, and their probabilities, with an axis for each member.
+
+    Examples:
+        >>> found = dc.joint_loss_distribution(["A", "F"], market, model, "5Y")
+        >>> print(found.probabilities.round(4))
+        [[0.7017 0.2387]
+         [0.0304 0.0292]]
     """
     listed = list(members) if isinstance(members, Iterable) and not isinstance(members, str) else []
     if not listed:

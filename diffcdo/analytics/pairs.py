@@ -26,8 +26,18 @@ def joint_default_probabilities(
     """The probability that both of two names have defaulted by a horizon, in the pool's order. The
     diagonal is each name's own, which is 1 if it has defaulted already.
 
-    Example:
-        joint_default_probabilities(pool, market, StudentTCopula(0.3, dof=5), "5Y")
+    Args:
+        pool: the names, and how much of each.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        horizon: a tenor like "5Y", or a date.
+
+    Returns:
+        An array [name, name].
+
+    Examples:
+        >>> print(dc.joint_default_probabilities(pool, market, model, "5Y")[0, :2].round(4))
+        [0.0596 0.0133]
     """
     require_type("pool", pool, Pool, "a Pool")
     time = horizon_years(horizon, market)
@@ -45,7 +55,21 @@ def default_correlations(
     pool: Pool, market: Market, model: Model, horizon: DateLike
 ) -> Float[Array, "name name"]:
     """The correlations of the names' default indicators at a horizon. They are NaN for a name whose
-    fate is certain."""
+    fate is certain.
+
+    Args:
+        pool: the names, and how much of each.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        horizon: a tenor like "5Y", or a date.
+
+    Returns:
+        An array [name, name], in the pool's order.
+
+    Examples:
+        >>> print(round(float(dc.default_correlations(pool, market, model, "5Y")[0, 1]), 4))
+        0.1142
+    """
     pairs = joint_default_probabilities(pool, market, model, horizon)
     p = jnp.diag(pairs)
     open_fate = (p > 0) & (p < 1)

@@ -35,6 +35,11 @@ class RiskEquivalent(Shown):
         value: the proxy's, under the model that was given.
         mapping_risk: the derivative of `value.pv` in the mapping correlation.
         real_risk, proxy_risk: the Greeks of each, at the mapping correlation.
+
+    Examples:
+        >>> found = dc.risk_equivalent_tranche(dc.read_trade("squared.toml"), market, fit.model)
+        >>> print(found.tranche.attach.round(3), found.tranche.detach.round(3))
+        [0.056] [0.256]
     """
 
     tranche: Tranche
@@ -59,12 +64,19 @@ def risk_equivalent_tranche(
     trade, in money, and attaches where it has the same par spread under a Gaussian copula.
 
     Args:
+        trades: tranches of a pool that holds layers.
+        market: the names' curves and recoveries, with discounting.
         model: what values the proxy, such as a `BaseCorrelation` or a `MappedBaseCorrelation`.
         correlation: the mapping correlation.
         engine: for the real trade, as for `price`.
 
-    Example:
-        risk_equivalent_tranche(squared, market, fit.model).value.pv
+    Returns:
+        The proxy, its value, and the Greeks of both.
+
+    Examples:
+        >>> found = dc.risk_equivalent_tranche(dc.read_trade("squared.toml"), market, fit.model)
+        >>> print(found.value.par_spread.round(4))
+        [0.0436]
     """
     require_spot(trades, "a risk-equivalent tranche")
     require_type("model", model, Model, "a model, like `fit.model`")

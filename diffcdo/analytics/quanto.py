@@ -41,9 +41,28 @@ def quanto_price(
     of a home index less that of a foreign one, given the factors.
 
     Args:
+        trades: plain tranches.
+        market: the names' curves and recoveries, with discounting.
+        model: a `MultiFactorDIC`.
         home, foreign: the pools of those two indices.
         volatility: of the exchange rate, as a fraction a year.
         correlation: it is positive if the foreign currency gains when home names do worse.
+        engine: as for `price`. By default, the one that suits the pool and the model.
+
+    Returns:
+        A `Valuation`, in the foreign currency.
+
+    Examples:
+        >>> import numpy as np
+        >>> values = np.exp(np.linspace(-3, 4, 12))
+        >>> factor = dc.DefaultIndicatorCopula("5Y", values)
+        >>> exposures = dict(zip("ABCDEF", ["US"] * 3 + ["Europe"] * 3))
+        >>> model = dc.MultiFactorDIC({"US": factor, "Europe": factor}, exposures, correlation=0.9)
+        >>> home, foreign = dc.Pool(["A", "B", "C"]), dc.Pool(["D", "E", "F"])
+        >>> terms = {"volatility": 0.15, "correlation": 0.4, "engine": dc.Exact()}
+        >>> value = dc.quanto_price(tranches, market, model, home=home, foreign=foreign, **terms)
+        >>> print(value.par_spread.round(4))
+        [0.1394 0.0941]
     """
     require_type("trades", trades, Tranche, "a Tranche")
     require_type("model", model, MultiFactorDIC, "a MultiFactorDIC")

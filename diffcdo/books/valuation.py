@@ -39,14 +39,22 @@ class BookValuation(Shown):
     """The values and risks of a book's trades that could be priced, in the book's order.
 
     Attributes:
-        ids, engines: each trade's id, and the engine that priced it.
-        values: with an axis of trades. If some were simulated, the others have errors of 0.
-        cs01: as `Greeks.cs01`. It and the other risks are None if they were not asked for.
+        values: a `Valuation` of arrays [trade]. If some were simulated, the others have errors of
+            0.
+        cs01: [trade, name, tenor], as `Greeks.cs01`. It and the other risks are None if they were
+            not asked for.
         correlation: `Greeks.correlation`, summed over all the model's correlations. It is None if
             the model has none.
         cs01_standard_error: that of each name's CS01, summed over tenors, if any were simulated.
         vega: as `Greeks.vega`. It is None if the book has no index option.
+        ids: each trade's id.
+        engines: the engine that priced each.
         errors: for each id that is left out, the reason.
+
+    Examples:
+        >>> result = dc.price_book(dc.read_book("book.toml"), market, model)
+        >>> print(result.ids, result.cs01.shape)
+        ('mezzanine', 'hedge') (2, 6, 2)
     """
 
     values: Valuation
@@ -88,6 +96,9 @@ def price_book(
     that cannot be priced is left out, with a warning, and the result's `errors` say why.
 
     Args:
+        book: the trades, each with its id.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
         engine: as for `price`. One that approximates a pool's loss leaves baskets and nested pools
             to their default engines.
         volatility: of the book's index options, in place of their own: one for all, or a dict by
@@ -98,11 +109,16 @@ def price_book(
             the call is being traced.
         progress: is called after each chunk with the number of trades that are done.
 
+    Returns:
+        Values [trade], and CS01s [trade, name, tenor], in money.
+
     Raises:
         InputError: if the market, model or engine is at fault, or if no trade can be priced.
 
-    Example:
-        price_book(read_book("book.toml"), market, GaussianCopula(0.3)).net_cs01
+    Examples:
+        >>> result = dc.price_book(dc.read_book("book.toml"), market, model)
+        >>> print(result.values.pv.round(), result.net_cs01.sum().round())
+        [-1892642.  1385602.] -2064.0
     """
     require_type("book", book, Book, "a Book, such as `read_book` gives")
     book, given = marked(book, model)

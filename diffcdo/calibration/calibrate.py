@@ -53,12 +53,16 @@ def calibrate(
     Args:
         model: the kind to fit. Its parameters, if given, are the starting point. Any stochastic
             recovery is held as it is. A `Fit` stands for its model, and for a DIC its smoothness.
+        quotes: `TrancheQuotes`, or `ExpectedLosses`.
+        market: the names' curves and recoveries, with discounting.
+        engine: one whose prices are smooth, so not a simulation.
         objective: "bid-ask", the mean square error in bid-ask widths; "spread", that in basis
             points of running spread; or "chi-square". By default the first that the quotes allow.
-        optimizer: any optax optimiser. By default L-BFGS for a `GaussianCopula` or for loadings by
-            name, and otherwise Levenberg-Marquardt.
-        max_steps: the most steps from each start, or in each stage of a DIC. By default 100 where
-            L-BFGS is the default, 30 for `ConditionalSurvival`, and otherwise 40.
+        optimizer: any optax optimiser. By default L-BFGS for loadings by name, and otherwise
+            Levenberg-Marquardt.
+        max_steps: the most steps from each start, or in each stage of a DIC. By default 100 for a
+            `GaussianCopula` or for loadings by name, 30 for `ConditionalSurvival`, and otherwise
+            40.
         tolerance: the greatest acceptable residual, as running spread. By default it is 0.01 bp for
             base correlation; for other models, half the bid-ask width, or if there is none, 1 bp,
             or 5 bp for a DIC. For expected losses it is a fraction of the tranche: 0.0005.
@@ -66,8 +70,13 @@ def calibrate(
             stages, from 20 to 0.06, until each residual is within a fifth of its tolerance.
         progress: it is called with the best fit yet, after each step of the optimiser.
 
-    Example:
-        fit = calibrate(BaseCorrelation(), read_tranche_quotes("quotes.csv", pool), market)
+    Returns:
+        The fit, with the `model` and the `market` to price with.
+
+    Examples:
+        >>> fit = dc.calibrate(dc.BaseCorrelation(), quotes, market)
+        >>> print(fit.converged, fit.model.correlations.round(3))
+        True [[0.589 0.807]]
     """
     if isinstance(model, Fit):
         smoothness, model = model.smoothness if smoothness is None else smoothness, model.model

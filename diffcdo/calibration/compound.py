@@ -38,9 +38,13 @@ class CompoundCorrelation(Shown):
     """The correlations, from 0 to 0.999, at which each quote alone is fair.
 
     Attributes:
-        first: the only root, or the lower of two. NaN if there is none, as for the index.
+        first: [quote]: the only root, or the lower of two. NaN if there is none, as for the index.
         second: the higher of two roots, which a mezzanine tranche may have. Otherwise NaN.
         market: the market, adjusted to the index if the quotes include it.
+
+    Examples:
+        >>> print(round(float(dc.compound_correlation(quotes, market).first[0]), 3))
+        0.589
     """
 
     first: Float[Array, " quote"]
@@ -51,7 +55,20 @@ class CompoundCorrelation(Shown):
 def compound_correlation(
     quotes: TrancheQuotes, market: Market, *, engine: Engine | None = None
 ) -> CompoundCorrelation:
-    """Each quote's own implied correlations. They are differentiable in the quotes and market."""
+    """Each quote's own implied correlations. They are differentiable in the quotes and market.
+
+    Args:
+        quotes: the market's prices of index tranches.
+        market: the names' curves and recoveries, with discounting.
+        engine: as for `price`. By default, the one that suits the pool and the model.
+
+    Returns:
+        The `first` and `second` root of each quote.
+
+    Examples:
+        >>> print(round(float(dc.compound_correlation(quotes, market).first[0]), 3))
+        0.589
+    """
     require_type("quotes", quotes, TrancheQuotes, "TrancheQuotes")
     require_outstanding(quotes, market)
     warn_of_single_name_dates(quotes, market)

@@ -30,7 +30,9 @@ class Fit(Shown):
     Attributes:
         model: the best parameters found, whether or not they fit.
         market: the market to price with, adjusted to the index if the quotes include it.
-        residuals: model less market for every quote, as running spread or as expected loss.
+        quotes: those that were fitted.
+        engine: the one that priced them.
+        residuals: [quote]: model less market, as running spread or as expected loss.
         tolerances: the greatest residual accepted for each quote, which is infinite for a quote
             that the model has no freedom to fit.
         history: the `objective` at the start and after each of the optimiser's steps. It is empty
@@ -38,7 +40,12 @@ class Fit(Shown):
         chi_square, rmse: equations 23 and 24 of Peng and Kou (2008), over the fitted quotes. There
             is no `rmse` without bid-ask widths, and neither for expected losses.
         smoothness: for a DIC, the weight of the penalty at which the fit ended.
+        objective: what was minimised, if the fit was to quotes.
         message: what was missed and by how much. It is empty under `jit`, `vmap` or `grad`.
+
+    Examples:
+        >>> print(fit.converged, fit.model.correlations.round(3))
+        True [[0.589 0.807]]
     """
 
     model: Model

@@ -24,11 +24,20 @@ def estimate_correlation(
     """The correlation matrix of the changes in spreads from one date to the next.
 
     Args:
-        spreads: by date, in order, and name, in any one unit and with no gaps.
+        spreads: [date, name], in order of date, in any one unit and with no gaps.
         method: "pearson" is the sample correlation. "kendall" is sin(pi tau / 2), which holds for
             the Gaussian and t copulas alike and is not led by a few large moves. It may be
             indefinite, and then needs `nearest_correlation`.
         changes: "log" or "absolute".
+
+    Returns:
+        An array [name, name].
+
+    Examples:
+        >>> import numpy as np
+        >>> spreads = np.array([[100, 50], [104, 51], [99, 50], [103, 53], [101, 51]])
+        >>> print(round(float(dc.estimate_correlation(spreads)[0, 1]), 3))
+        0.832
     """
     method, changes = choice("method", method, Method), choice("changes", changes, Changes)
     rule = "finite and above 0: leave out the dates or names that have gaps"
@@ -52,7 +61,22 @@ def estimate_loadings(
     spreads: Numbers, *, method: Method = "pearson", changes: Changes = "log"
 ) -> Float[Array, " name"]:
     """One factor's loadings, whose products are nearest in least squares to the entries off the
-    diagonal of `estimate_correlation`. None is above 0.999 in size, and their sum is positive."""
+    diagonal of `estimate_correlation`. None is above 0.999 in size, and their sum is positive.
+
+    Args:
+        spreads: [date, name], as for `estimate_correlation`.
+        method: as for `estimate_correlation`.
+        changes: as for `estimate_correlation`.
+
+    Returns:
+        An array [name].
+
+    Examples:
+        >>> import numpy as np
+        >>> spreads = np.array([[100, 50], [104, 51], [99, 50], [103, 53], [101, 51]])
+        >>> print(dc.estimate_loadings(spreads).round(2))
+        [0.91 0.91]
+    """
     return _one_factor(estimate_correlation(spreads, method=method, changes=changes))
 
 
@@ -62,6 +86,14 @@ def nearest_correlation(matrix: Numbers, *, least_eigenvalue: float = 1e-4) -> M
     Args:
         matrix: symmetric, with a diagonal of 1. If it needs no repair, it is returned as it is.
         least_eigenvalue: at 0 a repaired matrix is singular, and gives prices but no Greeks.
+
+    Returns:
+        An array [name, name].
+
+    Examples:
+        >>> matrix = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
+        >>> print(dc.nearest_correlation(matrix)[0].round(3))
+        [ 1.   0.5 -0.5]
     """
     if labels := labels_of(matrix):
         matrix = aligned("matrix", matrix, [labels] * 2)

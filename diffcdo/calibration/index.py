@@ -34,6 +34,17 @@ def adjust_to_index(market: Market, quotes: TrancheQuotes) -> Market:
 
     One factor serves all the names between one quoted maturity and the next. The result replaces
     any basis that the market had, and is differentiable in the quotes and the market.
+
+    Args:
+        market: the names' curves and recoveries, with discounting.
+        quotes: they must have a row for 0-100% at one maturity or more.
+
+    Returns:
+        The market, with an `IndexBasis`.
+
+    Examples:
+        >>> print(dc.adjust_to_index(market, quotes).basis.factors.round(4))
+        [0.9741]
     """
     require_type("quotes", quotes, TrancheQuotes, "TrancheQuotes")
     layout = layout_of(market)

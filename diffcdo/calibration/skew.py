@@ -40,8 +40,20 @@ def implied_skew(
     loss at maturity, under the model's recovery. It is NaN where none does, or all do. A surface
     that is linear in correlation is simply read, after any mapping.
 
-    Example:
-        implied_skew(pool, fit.market, fit.model, [0.01, 0.05, 0.2], "4Y")
+    Args:
+        pool: the names, and how much of each.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        strikes: [strike]: detachments, as fractions of the pool.
+        maturity: a tenor like "5Y", or a date.
+        engine: as for `price`. By default, the one that suits the pool and the model.
+
+    Returns:
+        The correlations, by strike.
+
+    Examples:
+        >>> print(dc.implied_skew(pool, fit.market, fit.model, [0.05, 0.2], "5Y").round(3))
+        [0.589 0.734]
     """
     require_plain(pool, "implied_skew")
     engine = engine_for_task(engine, model, "implied_skew")

@@ -26,13 +26,22 @@ def implied_volatility(
     strike, and of the price for a price strike. It is differentiable in every argument.
 
     Args:
+        options: one, or a row of them.
+        market: the names' curves and recoveries, with discounting.
         premium: a fraction of the notional: one for all the options, or one each.
+
+    Returns:
+        The volatilities, as fractions a year, in the shape of the options.
 
     Raises:
         InputError: if no volatility from 0 to 400% gives a premium. Under a trace it is NaN.
 
-    Example:
-        implied_volatility(payer, market, 0.0018)
+    Examples:
+        >>> options = dc.IndexOption(
+        ...     pool, "3M", "5Y", strike_spread=0.02, side=["payer", "receiver"], coupon=0.01
+        ... )
+        >>> print(dc.implied_volatility(options, market, [0.012, 0.006]).round(3))
+        [0.483 0.553]
     """
     require_type("options", options, IndexOption, "an IndexOption")
     rule, shape = "a fraction of the notional, from 0 to 1 (18 bp is 0.0018)", options.coupon.shape

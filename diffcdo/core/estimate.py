@@ -9,7 +9,16 @@ from diffcdo.numerics.structs import Struct
 
 
 class Estimate(Struct):
-    """Independent estimates of the same pytree, along a first axis. An exact result has one."""
+    """Independent estimates of the same pytree, along a first axis. An exact result has one.
+
+    Args:
+        batches: any pytree of arrays [batch, ...].
+
+    Examples:
+        >>> estimate = dc.Estimate(jax.numpy.array([1.0, 1.2, 0.8, 1.0]))
+        >>> print(estimate.mean, round(float(estimate.standard_error()), 4))
+        1.0 0.0816
+    """
 
     batches: Any
 

@@ -83,8 +83,16 @@ class Explanation(Shown):
         cash: the coupons that accrued, and the losses that were paid.
         revaluation: an `Attribution` by full revaluation, one cause after another.
         greeks: one from the first day's Greeks, unless that was not asked for.
+        dates: those of the two markets.
+        names: the first market's, in the order of `by_name`.
         ids: those of a book's trades, which give every array its first axis.
         errors: for each id that is left out, the reason.
+
+    Examples:
+        >>> after = market.moved_to("2025-11-20").shocked(proportion=0.03)
+        >>> found = dc.explain(dc.read_book("book.toml"), (market, model), (after, model))
+        >>> print(found.total.round(), found.revaluation.spreads.round())
+        [-92974.  74596.] [-94987.  76032.]
     """
 
     total: ByTrade
@@ -132,12 +140,18 @@ def explain(
         by_name: False not to split the revaluation by name, which costs a price for each.
         progress: is called after each trade with the number that are done.
 
+    Returns:
+        The change in value in money, by trade and by cause.
+
     Raises:
         InputError: if the markets are out of order, or differ in their names but for defaults. A
             book's trade that cannot be priced is left out, with a warning.
 
-    Example:
-        explain(book, (market, model), (market.shocked(bp=5), model)).revaluation.spreads
+    Examples:
+        >>> after = market.moved_to("2025-11-20").shocked(proportion=0.03)
+        >>> found = dc.explain(dc.read_book("book.toml"), (market, model), (after, model))
+        >>> print(found.revaluation.spreads.round(), found.greeks.spreads.round())
+        [-94987.  76032.] [-95732.  76280.]
     """
     require_type("book", book, Book | Product, "a Book, or trades like a Tranche")
     require_engine(engine)

@@ -37,6 +37,13 @@ class History(Shown):
     Attributes:
         fits: the `Fit` of each date, in order. One that missed is kept: look at its `converged`.
         errors: for each date that has no fit, the reason.
+
+    Examples:
+        >>> history = dc.calibrate_history(
+        ...     dc.BaseCorrelation(), "pools.csv", "history.csv", discount
+        ... )
+        >>> print([fit.converged for fit in history.fits.values()], history.errors)
+        [True, True, True] {}
     """
 
     _fits: tuple[Fit, ...] = eqx.field(repr=False)
@@ -95,8 +102,15 @@ def calibrate_history(
         currency: as for `read_discount_curve`.
         settings: any other arguments of `calibrate`, such as `engine`.
 
-    Example:
-        history = calibrate_history(BaseCorrelation(), "pools.csv", "quotes.csv", "curves.csv")
+    Returns:
+        The `fits` by date, and the `errors`.
+
+    Examples:
+        >>> history = dc.calibrate_history(
+        ...     dc.BaseCorrelation(), "pools.csv", "history.csv", discount
+        ... )
+        >>> print(*history.fits)
+        2025-11-19 2025-11-20 2025-11-21
     """
     reading = (checked_options(options), conventions, currency, quoted_as, best_fit)
     history = history_of(model, Files(pool, quotes, discount, *reading), dates, settings)

@@ -41,6 +41,10 @@ class Engine(Shown):
     """A way to take the expectation of a payoff, over defaults that follow a joint law.
 
     To write one, subclass `QuadratureEngine`, which needs a single method.
+
+    Examples:
+        >>> print(isinstance(fit.engine, dc.Engine), dc.Saddlepoint().label)
+        True saddlepoint
     """
 
     label: ClassVar[str]  # in results, on the command line and in saved files

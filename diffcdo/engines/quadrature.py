@@ -65,6 +65,15 @@ class ScenarioEngine(Engine):
 class QuadratureEngine(ScenarioEngine):
     """Subclass this with a `label` and an `expected_payoffs` method. The engine then gives prices
     and Greeks of tranches, under base correlation and any model whose factors can be summed over.
+
+    Examples:
+        >>> class MeanLoss(dc.QuadratureEngine):
+        ...     label = "mean-loss"
+        ...     def expected_payoffs(self, scenarios, layers):
+        ...         return scenarios.total(lambda p, w: layers.payoffs(layers.moments(p)[0]) @ w)
+        >>> value = dc.price(tranches, market, model, engine=MeanLoss())
+        >>> print(value.par_spread.round(4))
+        [0.3348 0.0907]
     """
 
     @abc.abstractmethod

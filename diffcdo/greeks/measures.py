@@ -71,14 +71,19 @@ class Greeks(ByModel):
     `recovery` are plain derivatives: multiply by 0.01 for one point. Whatever moves, the CDS quotes
     that do not are held, and so are the model and the index basis, except in `quote01`.
 
+    The other measures cost more, and are worked out when first read.
+
     Attributes:
-        cs01: to each CDS quote. It is 0 where a name has none. For a quote that is an upfront, the
-            basis point is of its quoted spread.
+        cs01: [*trade, name, tenor]: to each CDS quote, in money. It is 0 where a name has none. For
+            a quote that is an upfront, the basis point is of its quoted spread.
         model: to each of the model's parameters, laid out as the model itself is, with an axis of
             tranches in front. Loadings that the model solves for move with everything else.
         standard_error: those of `cs01`, `model` and `correlation`, if they were simulated.
 
-    The other measures cost more, and are worked out when first read.
+    Examples:
+        >>> risk = dc.greeks(tranches, market, model)
+        >>> print(risk.cs01.shape, risk.index_delta.round(-3))
+        (2, 6, 2) [36158000. 33486000.]
     """
 
     standard_error: GreekErrors | None
@@ -218,12 +223,19 @@ def greeks(
     """The sensitivities of `price(trades, market, model).pv`, by autodiff.
 
     Args:
+        trades: any trades, as for `price`.
+        market: the names' curves and recoveries, with discounting.
         model: a model, or the `Fit` that holds one, which makes `quote01` available. For index
             options, a volatility.
         engine: as for `price`. For plain tranches it is by default a fit's own.
 
-    Example:
-        greeks(tranches, market, GaussianCopula(0.3)).cs01.sum(-1)  # by tranche and name
+    Returns:
+        The `Greeks`, in money. Each has a first axis of trades if the trades have one.
+
+    Examples:
+        >>> print(dc.greeks(tranches, market, model).cs01.sum(-1).round())  # by tranche and name
+        [[2240. 2520. 2058. 2946. 3249. 2900.]
+         [2199. 2345. 2456. 2473. 2509. 2753.]]
     """
     trades, model = marked(trades, model)
     given = model.model if isinstance(model, Fit) else model

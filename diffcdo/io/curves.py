@@ -40,6 +40,19 @@ def read_discount_curve(
 
     Rates have the default conventions of `DiscountCurve.from_zero_rates` and `from_par_rates`,
     or those of a `currency`, which also chooses among the rows of a file that has several.
+
+    Args:
+        path: a CSV, TSV or xlsx file, or a data frame.
+        date: the valuation date.
+        currency: "USD", "EUR", "GBP", "JPY" or "CHF", for its conventions and holidays.
+        options: what the file does not say of itself, as `ReadOptions`.
+
+    Returns:
+        The curve.
+
+    Examples:
+        >>> print(dc.read_discount_curve("curve.csv", date="2025-11-19").rates)
+        [0.036  0.033  0.0335]
     """
     today = valuation_date(date, options)
     return curve_in(read_table(path, CURVE, options), today, to_currency(currency))

@@ -22,8 +22,17 @@ def read_correlation_matrix(
 ) -> tuple[Names, Float[Array, "name name"]]:
     """The names, in the order of the rows, and their matrix, which may yet be indefinite.
 
-    Example:
-        names, matrix = read_correlation_matrix("matrix.csv"); GaussianCopula(matrix, names=names)
+    Args:
+        path: a CSV, TSV or xlsx file, or a data frame.
+        options: what the file does not say of itself, as `ReadOptions`.
+
+    Returns:
+        A tuple of the names, and an array [name, name].
+
+    Examples:
+        >>> names, matrix = dc.read_correlation_matrix("matrix.csv")
+        >>> print(dc.GaussianCopula(matrix, names=names).correlation[0])
+        [1.  0.4 0.2]
     """
     return matrix_in(read_table(path, MATRIX, options))
 

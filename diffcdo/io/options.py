@@ -27,16 +27,13 @@ USED: ContextVar[set[tuple[str, str]] | None] = ContextVar("the options used", d
 class ReadOptions:
     """How to read a file, a workbook or a data frame. Every reader takes these as `options`.
 
-    Attributes:
+    Args:
         columns: for a field like "name" or "5Y", its column's heading or number. None is no column.
         units: "bp", "%" or "fraction", for a quantity like "spread" that the file gives none.
         sheet: of a workbook that has several. A path like "book.xlsx#Quotes" does the same.
-        cells: the range that holds the table, like "A4:C20". So does "book.xlsx#Quotes!A4:C20".
         recovery: for names that have none, as a fraction.
         tenor: of a pool's one column of spreads.
         quote_coupon: the running spread that goes with tranche upfronts, as a fraction.
-        index_coupon: that of the index, if its spread is a quoted spread and not a par spread.
-        series: like "CDX.NA.IG.45". The tenors of quotes then count from that series' start.
         instrument: of a curve's par rates: "deposit", "swap" or "ois".
         as_of: the date whose rows to keep. By default, the valuation date, if there are several.
         tier: the seniority whose rows to keep.
@@ -45,6 +42,14 @@ class ReadOptions:
         date_order: "day-first" or "month-first", for dates like 01/02/2025.
         decimal: "point" or "comma", for numbers like 1,234.
         encoding: of text that is neither UTF-8 nor UTF-16. By default cp1252, with a warning.
+        cells: the range that holds the table, like "A4:C20". So does "book.xlsx#Quotes!A4:C20".
+        index_coupon: that of the index, if its spread is a quoted spread and not a par spread.
+        series: like "CDX.NA.IG.45". The tenors of quotes then count from that series' start.
+
+    Examples:
+        >>> options = dc.ReadOptions(as_of="2025-11-20")
+        >>> print(dc.read_pool("pools.csv", options=options).names)
+        ('A', 'B', 'C', 'D', 'E', 'F')
     """
 
     columns: Mapping[str, str | int | None] = dataclasses.field(default_factory=dict)

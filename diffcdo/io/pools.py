@@ -22,7 +22,19 @@ from diffcdo.wording import read_option, worded
 
 
 def read_pool(path: Source, *, options: ReadOptions | None = None) -> Pool:
-    """The names of a file, workbook or data frame, with its notionals, or else equal ones."""
+    """The names of a file, workbook or data frame, with its notionals, or else equal ones.
+
+    Args:
+        path: a CSV, TSV or xlsx file, or a data frame.
+        options: what the file does not say of itself, as `ReadOptions`.
+
+    Returns:
+        The pool.
+
+    Examples:
+        >>> print(dc.read_pool("pool.csv").names)
+        ('A', 'B', 'C', 'D', 'E', 'F')
+    """
     return pool_of(pool_rows(path, options, None))
 
 
@@ -38,9 +50,19 @@ def read_cds_quotes(
     Names that have defaulted have no quotes, so are left out. `read_market` keeps them.
 
     Args:
+        path: a CSV, TSV or xlsx file, or a data frame.
+        date: the valuation date.
         quoted_as: what the tenors hold: a "par-spread" or "quoted-spread", or an "upfront" or
             "price", by default in percent. It is needed if there are coupons, unless the headings
             say "par".
+        options: what the file does not say of itself, as `ReadOptions`.
+
+    Returns:
+        Quotes [name, tenor], with NaN for a gap.
+
+    Examples:
+        >>> print(dc.read_cds_quotes("pool.csv", date="2025-11-19").spreads[0])
+        [0.00455 0.007  ]
     """
     today = valuation_date(date, options)
     return quotes_of(pool_rows(path, options, today).alive(), today, quoted_as)
@@ -58,7 +80,21 @@ def read_market(
 ) -> Market:
     """The market of a pool, with its defaults: bootstrapped, or made of its flat hazards.
 
-    `quoted_as` is as for `read_cds_quotes`, and `best_fit` as for `bootstrap`.
+    Args:
+        path: a CSV, TSV or xlsx file, or a data frame.
+        discount: the discount curve.
+        date: the valuation date.
+        conventions: "market", "mid-period" or "period-end".
+        quoted_as: as for `read_cds_quotes`.
+        best_fit: as for `bootstrap`.
+        options: what the file does not say of itself, as `ReadOptions`.
+
+    Returns:
+        The market.
+
+    Examples:
+        >>> print(dc.read_market("pool.csv", discount, date="2025-11-19").tenors)
+        ('3Y', '5Y')
     """
     today = valuation_date(date, options)
     rows = pool_rows(path, options, today)

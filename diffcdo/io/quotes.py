@@ -32,8 +32,18 @@ def read_tranche_quotes(
     """The quotes of a file, workbook or data frame, as fractions and in its order, on a pool.
 
     Args:
+        path: a CSV, TSV or xlsx file, or a data frame.
+        pool: the index's names.
         market: it is needed to turn an index's quoted spread into an upfront. Its date also chooses
             among the rows of a file that has several.
+        options: what the file does not say of itself, as `ReadOptions`.
+
+    Returns:
+        Targets for `calibrate`.
+
+    Examples:
+        >>> print(dc.read_tranche_quotes("quotes.csv", pool).running)
+        [0.05  0.033 0.02 ]
     """
     require_type("market", market, Market | None, "a Market, such as `read_market` gives")
     return tranche_quotes(
@@ -44,7 +54,20 @@ def read_tranche_quotes(
 def read_expected_losses(
     path: Source, pool: Pool, *, options: ReadOptions | None = None
 ) -> ExpectedLosses:
-    """Expected tranche losses, as fractions and in the order of the file, workbook or frame."""
+    """Expected tranche losses, as fractions and in the order of the file, workbook or frame.
+
+    Args:
+        path: a CSV, TSV or xlsx file, or a data frame.
+        pool: the names, and how much of each.
+        options: what the file does not say of itself, as `ReadOptions`.
+
+    Returns:
+        Targets for `calibrate`.
+
+    Examples:
+        >>> print(dc.read_expected_losses("losses.csv", pool).losses)
+        [0.4  0.16]
+    """
     return expected_losses(quotes_table(path, options, None), pool)
 
 

@@ -26,16 +26,20 @@ _PARTS = {"factors": FACTORS, "recovery": RECOVERIES}
 class SavedModel(Shown):
     """A fitted model, with what is needed to price as it was fitted.
 
-    Example:
-        saved = load_model("model.json")
-        price(tranches, market.with_basis(saved.basis), saved.model, engine=saved.engine)
-
     Attributes:
+        model: the fitted model.
         basis: the index basis of the fit, if it had one.
-        names: those of the market that it was fitted in, which give the order of any loadings
-            or alphas.
+        names: those of the market that it was fitted in, which give the order of any loadings or
+            alphas.
         date, conventions, engine: those of the fit.
         converged: whether the fit was within its tolerances.
+
+    Examples:
+        >>> dc.save_model(fit, "model.json")
+        >>> saved = dc.load_model("model.json")
+        >>> value = dc.price(tranches, market.with_basis(saved.basis), saved.model)
+        >>> print(value.par_spread.round(4))
+        [0.1073 0.0733]
     """
 
     model: Model
@@ -48,7 +52,17 @@ class SavedModel(Shown):
 
 
 def save_model(fit: Fit, path: PathLike) -> None:
-    """Saves a fit's model and index basis. An interrupted write leaves any old file whole."""
+    """Saves a fit's model and index basis. An interrupted write leaves any old file whole.
+
+    Args:
+        fit: what `calibrate` gave.
+        path: the JSON file to write.
+
+    Examples:
+        >>> dc.save_model(fit, "model.json")
+        >>> print(dc.load_model("model.json").date)
+        2025-11-19
+    """
     require_type("fit", fit, Fit, "the Fit that `calibrate` gives")
     market, by_default = fit.market, type(fit.engine) is type(DEFAULT)
     content = {
@@ -70,7 +84,19 @@ def save_model(fit: Fit, path: PathLike) -> None:
 
 
 def load_model(path: PathLike) -> SavedModel:
-    """Reads what `save_model` or `diffcdo calibrate --out` wrote."""
+    """Reads what `save_model` or `diffcdo calibrate --out` wrote.
+
+    Args:
+        path: a JSON file, of this version of the format or an earlier one.
+
+    Returns:
+        The model, with its index basis and engine.
+
+    Examples:
+        >>> dc.save_model(fit, "model.json")
+        >>> print(dc.load_model("model.json").model.correlations.round(3))
+        [[0.589 0.807]]
+    """
     text = read_text(path)
     with blaming(path):
         try:

@@ -31,7 +31,16 @@ def read_base_correlations(
     strikes, its correlation there is linear between its own, and flat beyond them.
 
     Args:
+        path: a CSV, TSV or xlsx file, or a data frame.
         recovery, interpolation: as for `BaseCorrelation`. Give those that the vendor used.
+        options: what the file does not say of itself, as `ReadOptions`.
+
+    Returns:
+        The surface.
+
+    Examples:
+        >>> print(dc.read_base_correlations("skew.csv").correlations)
+        [[0.35 0.45]]
     """
     found = surface_in(read_table(path, SURFACE, options), None)
     terms = (found.strikes, found.maturities, found.correlations)

@@ -35,7 +35,15 @@ def read_trade(path: PathLike, *, series: str | None = None) -> Tranche | NthToD
     """A row of tranches, or of baskets, on one pool that may hold layers and triggers of others.
 
     Args:
+        path: a TOML file.
         series: like "CDX.NA.IG.45", for the tenors of tranches for which the file gives none.
+
+    Returns:
+        A `Tranche` or an `NthToDefault`, with an axis of trades.
+
+    Examples:
+        >>> print(dc.read_trade("squared.toml").attach)
+        [0.1]
     """
     text = read_text(path)
     with blaming(path):
@@ -52,7 +60,15 @@ def read_book(path: PathLike, *, series: str | None = None) -> Book:
     """Trades of any kinds, on any pools. One that cannot be read is among the book's `errors`.
 
     Args:
+        path: a TOML file.
         series: as for `read_trade`, and for indices too. Any tenor that is left gets a warning.
+
+    Returns:
+        The book.
+
+    Examples:
+        >>> print(dc.read_book("book.toml").ids)
+        ('mezzanine', 'hedge')
     """
     text = read_text(path)
     with blaming(path):

@@ -17,9 +17,15 @@ from diffcdo.market.dates import Conventions, Maturity, knot_times
 class IndexBasis(Shown):
     """Factors on the hazards of an index's names, which make them add up to the index's quotes.
 
-    Attributes:
-        factors: each holds from the maturity before up to its own, and the last for ever. If
-            several indices were joined, there is a row for each of the `names`.
+    Args:
+        factors: [maturity]: each holds from the maturity before up to its own, and the last for
+            ever. If several indices were joined, there is a row for each of the `names`.
+        maturities: rising tenors or dates.
+        names: those of the index.
+
+    Examples:
+        >>> print(fit.market.basis.factors.round(4))
+        [0.9741]
     """
 
     factors: Float[Array, "*name maturity"]

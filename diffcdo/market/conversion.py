@@ -30,8 +30,21 @@ def spread_to_upfront(
     """The clean upfront of a standard CDS or index, under the flat hazard whose par spread is the
     quoted `spread`. Spreads, coupons and recoveries may be arrays that broadcast together.
 
-    Example:
-        spread_to_upfront(0.025, "5Y", discount, coupon=0.01, recovery=0.4, date="2025-11-19")
+    Args:
+        spread: quoted spreads, as fractions.
+        maturity: a tenor like "5Y", or a date.
+        discount: the discount curve.
+        coupon: the contract's running coupon, as a fraction.
+        recovery: that which goes with the quote, as a fraction.
+        date: the valuation date.
+
+    Returns:
+        What the buyer pays, as a fraction of the notional.
+
+    Examples:
+        >>> terms = {"coupon": 0.01, "recovery": 0.4, "date": "2025-11-19"}
+        >>> print(round(float(dc.spread_to_upfront(0.025, "5Y", discount, **terms)), 6))
+        0.063994
     """
     given = {"spread": spread, "coupon": coupon, "recovery": recovery}
     return _convert(given, maturity, discount, date)
@@ -46,7 +59,24 @@ def upfront_to_spread(
     recovery: Numbers,
     date: DateLike,
 ) -> Float[Array, "*quote"]:
-    """The inverse of `spread_to_upfront`. For a price quote, the upfront is 1 less the price."""
+    """The inverse of `spread_to_upfront`. For a price quote, the upfront is 1 less the price.
+
+    Args:
+        upfront: clean upfronts, as fractions of the notional.
+        maturity: a tenor like "5Y", or a date.
+        discount: the discount curve.
+        coupon: the contract's running coupon, as a fraction.
+        recovery: that which goes with the quote, as a fraction.
+        date: the valuation date.
+
+    Returns:
+        Quoted spreads, as fractions.
+
+    Examples:
+        >>> terms = {"coupon": 0.01, "recovery": 0.4, "date": "2025-11-19"}
+        >>> print(round(float(dc.upfront_to_spread(0.05, "5Y", discount, **terms)), 6))
+        0.021559
+    """
     given = {"upfront": upfront, "coupon": coupon, "recovery": recovery}
     return _convert(given, maturity, discount, date)
 

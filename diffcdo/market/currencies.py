@@ -1,4 +1,4 @@
-"""The ISDA standard model's conventions for each currency. `docs/cds.md` gives the sources."""
+"""The ISDA standard model's conventions for each currency. `docs/markets.md` gives the sources."""
 
 from typing import Literal, NamedTuple
 

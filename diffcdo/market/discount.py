@@ -35,6 +35,10 @@ class DiscountCurve(Shown):
         date: the day on which the factor is 1. A flat curve has none, and suits any day.
         currency: "USD", "EUR", "GBP", "JPY" or "CHF". Every CDS and tranche that the curve
             discounts follows its holidays. By default, weekends are the only ones.
+
+    Examples:
+        >>> print(dc.DiscountCurve.flat(0.0335).discount_factor([1, 5]).round(4))
+        [0.9671 0.8458]
     """
 
     rates: Float[Array, " knot"]
@@ -44,7 +48,19 @@ class DiscountCurve(Shown):
 
     @classmethod
     def flat(cls, rate: Numbers, *, currency: Currency | None = None) -> "DiscountCurve":
-        """One continuously compounded rate, as a fraction: `DiscountCurve.flat(0.0335)`."""
+        """One continuously compounded rate, as a fraction: `DiscountCurve.flat(0.0335)`.
+
+        Args:
+            rate: a fraction a year.
+            currency: "USD", "EUR", "GBP", "JPY" or "CHF", for its conventions and holidays.
+
+        Returns:
+            A curve that suits any date.
+
+        Examples:
+            >>> print(dc.DiscountCurve.flat(0.0335).rates)
+            [0.0335]
+        """
         return cls(
             numbers("rate", rate, *_RATE_RULE, shape=())[None], (1.0,), None, to_currency(currency)
         )
@@ -58,7 +74,24 @@ class DiscountCurve(Shown):
         date: DateLike,
         currency: Currency | None = None,
     ) -> "DiscountCurve":
-        """Factors on increasing dates, seen from `date`, which may itself come first with a 1."""
+        """Factors on increasing dates, seen from `date`, which may itself come first with a 1.
+
+        Args:
+            dates: in rising order.
+            factors: one for each date.
+            date: the valuation date.
+            currency: "USD", "EUR", "GBP", "JPY" or "CHF", for its conventions and holidays.
+
+        Returns:
+            The curve.
+
+        Examples:
+            >>> curve = dc.DiscountCurve.from_discount_factors(
+            ...     ["2026-11-19"], [0.965], date="2025-11-19"
+            ... )
+            >>> print(curve.rates.round(4))
+            [0.0356]
+        """
         today, days = to_date(date), [to_date(day, "dates") for day in dates]
         values = _by_date("factors", factors, _FACTOR_RULE, days)
         if days and days[0] == today:
@@ -82,7 +115,21 @@ class DiscountCurve(Shown):
         """Zero rates in ACT/365F, to rising dates, or to tenors like 1W or 5Y counted from `date`.
 
         Args:
+            tenors: tenors or dates, in rising order.
+            rates: one for each, as fractions.
+            date: the valuation date.
             compounding: the times a year that the rates compound. By default, continuously.
+            currency: "USD", "EUR", "GBP", "JPY" or "CHF", for its conventions and holidays.
+
+        Returns:
+            The curve.
+
+        Examples:
+            >>> curve = dc.DiscountCurve.from_zero_rates(
+            ...     ["1Y", "5Y"], [0.036, 0.033], date="2025-11-19"
+            ... )
+            >>> print(round(float(curve.discount_factor(1.0)), 4))
+            0.9646
         """
         today, ends = to_date(date), listed(tenors)
         times = _rising([years_between(today, end_date(today, end)) for end in ends], ends, today)
@@ -110,15 +157,23 @@ class DiscountCurve(Shown):
         The defaults are the ISDA standard model's for US dollars. Dates are modified following.
 
         Args:
-            instruments: "deposit", "swap" or "ois", for all the rates or for each. An OIS pays
-                once a year.
+            tenors: tenors or dates, in rising order.
+            rates: one for each, as fractions.
+            instruments: "deposit", "swap" or "ois", for all the rates or for each. An OIS pays once
+                a year.
+            date: the valuation date.
             spot_days: business days from `date` to the instruments' start.
             swap_months: between a swap's fixed payments, which are in 30/360.
             day_count: of deposits and OIS, "ACT/360" or "ACT/365F".
             currency: gives that model's conventions for it, in place of the three above.
 
-        Example:
-            DiscountCurve.from_par_rates(["6M", "5Y"], [0.037, 0.033], "ois", date="2025-11-19")
+        Returns:
+            The curve.
+
+        Examples:
+            >>> terms = (["6M", "5Y"], [0.037, 0.033], "ois")
+            >>> print(dc.DiscountCurve.from_par_rates(*terms, date="2025-11-19").rates.round(4))
+            [0.0372 0.0329]
         """
         today, ends = to_date(date), listed(tenors)
         kinds = [choice("instrument", kind, Instrument) for kind in listed(instruments)]
@@ -145,7 +200,18 @@ class DiscountCurve(Shown):
         return cls(zeros, times, today, to_currency(currency))
 
     def discount_factor(self, years: Numbers) -> Float[Array, "*time"]:
-        """The value now of 1 paid after so many ACT/365F years."""
+        """The value now of 1 paid after so many ACT/365F years.
+
+        Args:
+            years: an array of any shape.
+
+        Returns:
+            Factors in that shape.
+
+        Examples:
+            >>> print(discount.discount_factor([1, 5]).round(4))
+            [0.9671 0.8458]
+        """
         times = numbers("years", years, lambda t: t >= 0, "at least 0")
         return jnp.exp(log_discount(jnp.array(self.times), self.rates, times))
 

@@ -75,14 +75,24 @@ class Market(Shown):
     Build one with `bootstrap`, `read_market` or `Market.from_hazards`.
 
     Attributes:
-        hazards: flat up to each tenor's maturity, and beyond the last, before any index basis.
-        quoted: 1 where the name has a quote at the tenor, and otherwise 0.
+        hazards: [name, tenor]: a year. Each is flat up to its tenor's maturity, and the last goes
+            on for ever. They are before any index basis.
+        recoveries: [name], as fractions.
+        quoted: [name, tenor]: 1 where there is a quote, and otherwise 0.
+        discount: the discount curve.
+        names: in the order of every array by name.
+        tenors: tenors or dates, shortest first.
+        date: the valuation date.
         conventions: those of the CDS quotes, and of any trade that states none.
         basis: the adjustment to an index, if one was made.
         defaults: the `names` that have defaulted, with their `recoveries`, if there are any.
         coupons, quoted_as: those of the quotes: "par-spread", "quoted-spread" or "upfront".
         misses: after a bootstrap with `best_fit`, the curve's value less each quote's: as a spread
             for par spreads, and otherwise as an upfront.
+
+    Examples:
+        >>> print(market.names, market.survival(5.0).round(3))
+        ('A', 'B', 'C', 'D', 'E', 'F') [0.942 0.91  0.903 0.838 0.774 0.737]
     """
 
     hazards: Float[Array, "name tenor"]
@@ -115,6 +125,28 @@ class Market(Shown):
 
         CS01 is then with respect to the 5Y par spread that each hazard implies. With `tenors`,
         hazards are by name and tenor, each flat up to its own, and CS01 is by tenor too.
+
+        Args:
+            names: one for each row.
+            hazards: one for all, [name], or with `tenors`, [name, tenor].
+            recoveries: [name], or one for all, as fractions.
+            discount: the discount curve.
+            date: the valuation date.
+            conventions: "market", "mid-period" or "period-end".
+            tenors: the tenors or dates up to which the hazards hold, shortest first.
+
+        Attributes:
+            coupons: [name], or one for all, as fractions.
+
+        Returns:
+            The market.
+
+        Examples:
+            >>> flat = dc.Market.from_hazards(
+            ...     ["A", "B"], [0.01, 0.02], 0.4, discount, date="2025-11-19"
+            ... )
+            >>> print(flat.survival(5.0).round(4))
+            [0.9512 0.9048]
         """
         names = distinct_names(names)
         ends = ("5Y",) if tenors is None else dates.to_tenors(tenors, "tenors")
@@ -132,7 +164,18 @@ class Market(Shown):
         return cls(flat, recovered, jnp.ones_like(flat), discount, names, ends, today, conventions)
 
     def survival(self, years: Numbers) -> Float[Array, "name *time"]:
-        """Each name's probability of outliving so many ACT/365F years, after any index basis."""
+        """Each name's probability of outliving so many ACT/365F years, after any index basis.
+
+        Args:
+            years: an array of any shape.
+
+        Returns:
+            Probabilities [name, *time].
+
+        Examples:
+            >>> print(market.survival([1, 5])[0].round(4))
+            [0.9924 0.9419]
+        """
         times = numbers("years", years, lambda t: t >= 0, "at least 0")
         hazard = curves_of(self, layout_of(self)).cumulative_hazard(times.ravel())
         return jnp.exp(-hazard).reshape(len(self.names), *times.shape)
@@ -142,7 +185,18 @@ class Market(Shown):
 
     def with_basis(self, basis: IndexBasis | Iterable[IndexBasis] | None) -> "Market":
         """The market with this index basis in place of its own, or those of several indices that
-        share no name. Other names stay as quoted."""
+        share no name. Other names stay as quoted.
+
+        Args:
+            basis: an `IndexBasis`, a list of them, or None.
+
+        Returns:
+            The new market.
+
+        Examples:
+            >>> print(market.with_basis(fit.market.basis).basis.maturities)
+            ('5Y',)
+        """
         bases = [] if basis is None else dates.listed(basis)
         for each in bases:
             require_type("basis", each, IndexBasis, "an IndexBasis, such as `fit.market.basis`")
@@ -156,8 +210,19 @@ class Market(Shown):
         They need no curve. Every pool that holds one has lost it, and the loss has been paid. A
         name that the market lacks, but that is like one of its own, gets a warning.
 
-        Example:
-            market.with_defaults({"A": 0.125})
+        Args:
+            recoveries: a dict of each name's realised recovery, as a fraction.
+
+        Returns:
+            The new market.
+
+        Examples:
+            >>> print(
+            ...     dc.price(tranches, market.with_defaults({"A": 0.125}), model).outstanding.round(
+            ...         4
+            ...     )
+            ... )
+            [0.     0.0417]
         """
         if (names := labels_of(recoveries)) is None:
             require_type(
@@ -174,11 +239,19 @@ class Market(Shown):
         """The market on another date, with the same quotes, zero rates, recoveries and basis.
 
         Args:
+            date: the new valuation date.
             roll: whether each quote stays with its tenor, as on a screen. By default it stays with
                 its contract, as for `Greeks.theta`, and is dropped once that has matured.
 
-        Example:
-            market.moved_to("2025-12-19")
+        Returns:
+            The new market.
+
+        Examples:
+            >>> print(
+            ...     *market.moved_to("2026-04-01").tenors,
+            ...     *market.moved_to("2026-04-01", roll=True).tenors,
+            ... )
+            2028-12-20 2030-12-20 3Y 5Y
         """
         from diffcdo.market.moves import moved  # which needs the bootstrap, and so this module
 
@@ -203,9 +276,13 @@ class Market(Shown):
             rates_bp: added to the zero rates: one number, or one for each knot.
             recovery: added to the recoveries, as a fraction: one number, or by name.
 
-        Example:
-            market.shocked(bp=10)
-            market.shocked(bp={"5Y": 10}, proportion={"A": 0.5}, recovery=-0.1)
+        Returns:
+            The new market.
+
+        Examples:
+            >>> shocked = market.shocked(bp={"5Y": 10}, proportion={"A": 0.5})
+            >>> print(dc.price(dc.Cds(["A", "B"], "5Y"), shocked).par_spread.round(6))
+            [0.0115  0.01205]
         """
         from diffcdo.market.moves import shocked
 

@@ -26,14 +26,17 @@ class Pool(Shown):
     Only the notionals' proportions matter, and by default they are equal. In place of any name, a
     pool may hold a `Layer` or `Trigger` of another, to a depth of eight pools.
 
-    Example:
-        Pool(["A", "B"], notionals=[2e6, 1e6]); Pool({"A": 2, "B": 1})
-        Pool([Layer(p, 0.036, 0.06) for p in pools])
+    Args:
+        names: its members: names, layers or triggers. A dict gives their notionals too. As an
+            attribute, it is every name at any depth, once each.
+        notionals: [member], in any one unit.
 
     Attributes:
-        notionals: one for each member, in the order given.
-        names: every name that it refers to at any depth, once each.
         parts: the members that are not names.
+
+    Examples:
+        >>> print(dc.Pool({"A": 2e6, "B": 1e6}).names)
+        ('A', 'B')
     """
 
     notionals: Float[Array, " member"]

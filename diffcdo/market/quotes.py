@@ -35,15 +35,24 @@ class CdsQuotes(Shown):
     The constructor takes par spreads. `from_quoted_spreads` and `from_upfronts` take the quotes of
     contracts with fixed coupons.
 
-    Example:
-        CdsQuotes(["A", "B"], ["3Y", "5Y"], [[0.004, 0.006], [0.01, 0.012]], 0.4, date="2025-11-19")
+    Args:
+        names: one for each row.
+        tenors: tenors or dates, shortest first.
+        spreads: [name, tenor]: par or quoted spreads, as fractions. None if the quotes are
+            upfronts.
+        recoveries: [name], or one for all, as fractions.
+        date: the valuation date.
 
     Attributes:
-        spreads: par or quoted spreads, by name and tenor. None if the quotes are upfronts.
-        upfronts: clean upfronts, by name and tenor, if the quotes are these.
         coupons: by name, unless the quotes are par spreads.
-        recoveries: by name. One number may be given for all.
-        tenors: tenors or dates, shortest first.
+        upfronts: [name, tenor]: clean upfronts, if the quotes are these.
+
+    Examples:
+        >>> spreads = [[0.004, 0.006], [0.01, 0.012]]
+        >>> print(
+        ...     dc.CdsQuotes(["A", "B"], ["3Y", "5Y"], spreads, 0.4, date="2025-11-19").recoveries
+        ... )
+        [0.4 0.4]
     """
 
     spreads: Float[Array, "name tenor"] | None
@@ -81,7 +90,24 @@ class CdsQuotes(Shown):
         coupons: Numbers,
         date: DateLike,
     ) -> "CdsQuotes":
-        """Each spread stands for the upfront that a flat hazard with that par spread would give."""
+        """Each spread stands for the upfront that a flat hazard with that par spread would give.
+
+        Args:
+            names: one for each row.
+            tenors: tenors or dates, shortest first.
+            spreads: [name, tenor], as fractions.
+            recoveries: [name], or one for all, as fractions.
+            coupons: [name], or one for all, as fractions.
+            date: the valuation date.
+
+        Returns:
+            The quotes.
+
+        Examples:
+            >>> terms = {"coupons": 0.01, "date": "2025-11-19"}
+            >>> print(dc.CdsQuotes.from_quoted_spreads(["A"], ["5Y"], 0.025, 0.4, **terms).spreads)
+            [[0.025]]
+        """
         par = cls(names, tenors, spreads, recoveries, date=date)
         fixed = by_name("coupons", coupons, "coupon", par.names)
         return eqx.tree_at(lambda q: q.coupons, par, fixed, is_leaf=_unset)
@@ -97,7 +123,24 @@ class CdsQuotes(Shown):
         coupons: Numbers,
         date: DateLike,
     ) -> "CdsQuotes":
-        """Clean upfronts that the buyer pays. A price quote of 96.5 is an upfront of 1 - 0.965."""
+        """Clean upfronts that the buyer pays. A price quote of 96.5 is an upfront of 1 - 0.965.
+
+        Args:
+            names: one for each row.
+            tenors: tenors or dates, shortest first.
+            upfronts: [name, tenor], as fractions of the notional.
+            recoveries: [name], or one for all, as fractions.
+            coupons: [name], or one for all, as fractions.
+            date: the valuation date.
+
+        Returns:
+            The quotes.
+
+        Examples:
+            >>> terms = {"coupons": 0.05, "date": "2025-11-19"}
+            >>> print(dc.CdsQuotes.from_upfronts(["A"], ["5Y"], 0.035, 0.3, **terms).upfronts)
+            [[0.035]]
+        """
         blank = cls.from_quoted_spreads(names, tenors, 0.0, recoveries, coupons=coupons, date=date)
         levels = _by_name_and_tenor("upfront", upfronts, blank.names, blank.tenors)
         return eqx.tree_at(lambda q: (q.spreads, q.upfronts), blank, (None, levels), is_leaf=_unset)

@@ -63,6 +63,10 @@ class BoundModel(Struct):
 
     Attributes:
         model: what `Model.resolve` gave. It is the same for every pool, and has the Greeks.
+
+    Examples:
+        >>> print(sorted(dc.BoundModel.__abstractmethods__))
+        ['expect']
     """
 
     model: Any
@@ -124,7 +128,12 @@ class Unmodelled(BoundModel):
 
 
 class Model(Shown):
-    """How names default together. To write one with a single factor, subclass `CustomCopula`."""
+    """How names default together. To write one with a single factor, subclass `CustomCopula`.
+
+    Examples:
+        >>> print([parameter.place for parameter in fit.model.parameter_specs()])
+        [('correlations',)]
+    """
 
     _required: ClassVar[tuple[str, ...]] = ()  # the fields that are None until it is calibrated
 

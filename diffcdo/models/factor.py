@@ -33,7 +33,12 @@ _FOLLOWED_PATHS = 2048
 
 
 class FactorModel(Model):
-    """A model with one joint law of defaults, which every product and engine can use."""
+    """A model with one joint law of defaults, which every product and engine can use.
+
+    Examples:
+        >>> print(isinstance(model, dc.FactorModel), isinstance(fit.model, dc.FactorModel))
+        True False
+    """
 
     recovery: eqx.AbstractVar[Recovery | None]
 

@@ -76,8 +76,13 @@ class MarkdownRecovery(Recovery):
     In each scenario, a name's expected loss is that of a name that recovers only the floor, and
     whose default probability is marked down to match.
 
-    Attributes:
+    Args:
         floor: the least recovery. A name whose market recovery is lower keeps that, fixed.
+
+    Examples:
+        >>> model = dc.GaussianCopula(0.3, recovery=dc.MarkdownRecovery())
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.145  0.0911]
     """
 
     floor: Float[Array, ""]
@@ -115,9 +120,14 @@ class DiscreteRecovery(Recovery):
     else drawn in to stay at or below 1. The defaults are Open Source Risk Engine's "Markit2020":
     0.1, R and 2R - 0.1. A name whose R is at most the lowest keeps that, fixed.
 
-    Attributes:
-        recoveries: in rising order.
-        probabilities: that of each, given a default.
+    Args:
+        recoveries: [outcome]: fractions, in rising order.
+        probabilities: [outcome]: that of each, given a default.
+
+    Examples:
+        >>> model = dc.GaussianCopula(0.3, recovery=dc.DiscreteRecovery())
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.145  0.0939]
     """
 
     recoveries: Float[Array, " outcome"]
@@ -173,6 +183,15 @@ class CumulativeNormalRecovery(Recovery):
     name's default probability in the scenario. Each name has its own standard normal e, taken at
     7 to 27 points, as the noise needs. m is solved for at each date, to keep the name's expected
     loss.
+
+    Args:
+        loading: how strongly the recovery follows the factor.
+        noise: the weight of each name's own normal variable.
+
+    Examples:
+        >>> model = dc.GaussianCopula(0.3, recovery=dc.CumulativeNormalRecovery(0.5))
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1439 0.0848]
     """
 
     loading: Float[Array, ""]

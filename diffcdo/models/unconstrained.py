@@ -26,9 +26,19 @@ def unconstrain(model: Model) -> tuple[Free, Callable[[Free], Any]]:
     `jit`, `vmap` and `grad`. What moves is what `calibrate` fits, within the same bounds, widened
     to take in the model itself. So a stochastic recovery is held, and so is a DIC's alpha.
 
-    Example:
-        free, rebuild = unconstrain(GaussianCopula(0.3))
-        slope = jax.grad(lambda x: price(tranche, market, rebuild(x)).pv)(free)
+    Args:
+        model: the one to start from.
+
+    Returns:
+        The vector `free`, and the function `rebuild`.
+
+    Examples:
+        >>> free, rebuild = dc.unconstrain(dc.GaussianCopula(0.3))
+        >>> print(
+        ...     round(float(rebuild(free).correlation), 3),
+        ...     round(float(rebuild(free + 1).correlation), 3),
+        ... )
+        0.3 0.538
     """
     require_type("model", model, Model, "a model, like GaussianCopula(0.3)")
     model.require_parameters()

@@ -36,6 +36,9 @@ def keep_programs(folder: str | os.PathLike[str] | None = None, *, max_size: int
     Args:
         folder: by default `JAX_COMPILATION_CACHE_DIR` if that is set, or else your cache folder.
         max_size: in bytes. The programs that were used least recently are dropped to keep to it.
+
+    Examples:
+        >>> dc.keep_programs()  # doctest: +SKIP
     """
     global _store
     require_type("folder", folder, str | os.PathLike | None, "a path")

@@ -89,12 +89,36 @@ def checked_dof(dof: Numbers, argument: str = "dof") -> Array:
 
 
 def student_t_cdf(x: Numbers, dof: Numbers) -> Array:
-    """The t distribution's CDF, for one number of degrees of freedom, from 1 to a million."""
+    """The t distribution's CDF, for one number of degrees of freedom, from 1 to a million.
+
+    Args:
+        x: an array of any shape.
+        dof: the degrees of freedom.
+
+    Returns:
+        Probabilities, in the shape of `x`. They have every derivative in both arguments.
+
+    Examples:
+        >>> print(round(float(dc.student_t_cdf(2.0, 5.0)), 6))
+        0.94903
+    """
     return _cdf(numbers("x", x, lambda x: ~np.isnan(x), "a number"), checked_dof(dof))
 
 
 def student_t_quantile(p: Numbers, dof: Numbers) -> Array:
-    """The inverse of `student_t_cdf`."""
+    """The inverse of `student_t_cdf`.
+
+    Args:
+        p: probabilities, in an array of any shape.
+        dof: the degrees of freedom, from 1 to a million.
+
+    Returns:
+        Quantiles, in the shape of `p`. They have every derivative in both arguments.
+
+    Examples:
+        >>> print(round(float(dc.student_t_quantile(0.95, 5.0)), 6))
+        2.015048
+    """
     p = numbers("p", p, lambda p: (p >= 0) & (p <= 1), "from 0 to 1")
     return _quantile(p, checked_dof(dof))
 

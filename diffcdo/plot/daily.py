@@ -22,7 +22,19 @@ def waterfall(
     """Each cause of the change in value, summed over the trades, stepping to the total.
 
     Args:
+        explanation: what `explain` gave.
         method: "revaluation" or "greeks".
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> after = market.moved_to("2025-11-20").shocked(proportion=0.03)
+        >>> found = dc.explain(dc.read_book("book.toml"), (market, model), (after, model))
+        >>> ax = dc.plot.waterfall(found)
+        >>> print(ax.get_title())
+        2025-11-19 to 2025-11-20, by revaluation
     """
     require_type("explanation", explanation, Explanation, "the Explanation that `explain` gives")
     split = getattr(explanation, choice("method", method, Method))
@@ -56,7 +68,20 @@ def through_time(
     """A history's main parameters, or its errors, by date. A dotted line marks a date with no fit.
 
     Args:
+        history: what `calibrate_history` gave.
         series: "parameters" or "errors".
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> history = dc.calibrate_history(
+        ...     dc.BaseCorrelation(), "pools.csv", "history.csv", discount
+        ... )
+        >>> ax = dc.plot.through_time(history)
+        >>> print(ax.get_title())
+        Fitted parameters
     """
     from matplotlib import dates
 

@@ -22,7 +22,20 @@ _OBJECTIVES = {
 
 
 def skew(surface: Model, *, ax: "Axes | None" = None) -> Axes:
-    """Base correlation against detachment, for each maturity."""
+    """Base correlation against detachment, for each maturity.
+
+    Args:
+        surface: a `BaseCorrelation`.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.skew(fit.model)
+        >>> print(ax.get_title())
+        Base correlation skew
+    """
     require_type("surface", surface, BaseCorrelation, "a BaseCorrelation, like `fit.model`")
     assert isinstance(surface, BaseCorrelation)
     if surface.correlations is None:
@@ -35,7 +48,20 @@ def skew(surface: Model, *, ax: "Axes | None" = None) -> Axes:
 
 def fit_errors(fit: Fit | Mapping[str, Fit], *, ax: "Axes | None" = None) -> Axes:
     """Each fitted quote's error, against its bid-ask if it has one, and otherwise its tolerance.
-    Several fits must be to the same quotes."""
+    Several fits must be to the same quotes.
+
+    Args:
+        fit: a `Fit`, or a dict of several by label.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.fit_errors(fit)
+        >>> print(ax.get_title())
+        Fit against tolerance
+    """
     fits = by_label("fit", fit, Fit, "a Fit")
     first = next(iter(fits.values()))
     quotes, labels = first.quotes, trade_labels(first.quotes)
@@ -68,7 +94,20 @@ def fit_errors(fit: Fit | Mapping[str, Fit], *, ax: "Axes | None" = None) -> Axe
 
 
 def history(fit: Fit | Mapping[str, Fit], *, ax: "Axes | None" = None) -> Axes:
-    """The objective at each of the optimiser's steps. A DIC's has its penalties in it too."""
+    """The objective at each of the optimiser's steps. A DIC's has its penalties in it too.
+
+    Args:
+        fit: the `Fit` of a factor model, or a dict of several by label.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.history(dc.calibrate(dc.GaussianCopula(), quotes, market))
+        >>> print(ax.get_title())
+        The optimiser's history
+    """
     fits = by_label("fit", fit, Fit, "a Fit")
     if not all(len(each.history) for each in fits.values()):
         raise InputError("base correlation is solved strike by strike, so its fit has no history")

@@ -15,7 +15,20 @@ _RAREST = 1e-5
 def loss_distribution(
     distribution: LossDistribution | Mapping[str, LossDistribution], *, ax: "Axes | None" = None
 ) -> Axes:
-    """The probability of losing more than each amount, which shows the tail, for one or several."""
+    """The probability of losing more than each amount, which shows the tail, for one or several.
+
+    Args:
+        distribution: a `LossDistribution`, or a dict of several by label.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.loss_distribution(dc.loss_distribution(pool, market, model, ["3Y", "5Y"]))
+        >>> print(ax.get_title())
+        Loss distribution
+    """
     given = by_label("distribution", distribution, LossDistribution, "a LossDistribution")
     y_label = "probability of a greater loss, %"
     ax = labelled(ax, "Loss distribution", "loss, % of the pool", y_label)
@@ -32,7 +45,20 @@ def loss_distribution(
 
 
 def dic_factor(model: DefaultIndicatorCopula, *, ax: "Axes | None" = None) -> Axes:
-    """The distribution of a default indicator copula's factor, at each of its maturities."""
+    """The distribution of a default indicator copula's factor, at each of its maturities.
+
+    Args:
+        model: one that has its `values`.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.dic_factor(dc.DefaultIndicatorCopula("5Y", [1, 2, 3, 5, 8, 13, 40, 99]))
+        >>> print(ax.get_title())
+        The DIC's factor
+    """
     require_type("model", model, DefaultIndicatorCopula, "a DefaultIndicatorCopula")
     masses = np.asarray(model.probabilities)
     ax = labelled(ax, "The DIC's factor", "value of X", "probability of at least that value, %")
@@ -47,7 +73,20 @@ def dic_factor(model: DefaultIndicatorCopula, *, ax: "Axes | None" = None) -> Ax
 
 
 def copula_samples(uniforms: Numbers, *, ax: "Axes | None" = None) -> Axes:
-    """The first two coordinates of what a copula's `sample` gives."""
+    """The first two coordinates of what a copula's `sample` gives.
+
+    Args:
+        uniforms: [path, dimension].
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.copula_samples(model.sample(jax.random.key(0), 1500, 2))
+        >>> print(ax.get_title())
+        1,500 samples of the copula
+    """
     points = np.asarray(numbers("uniforms", uniforms, lambda u: (u >= 0) & (u <= 1), "from 0 to 1"))
     if points.ndim != 2 or points.shape[1] < 2:
         raise InputError(f"uniforms has shape {points.shape}, but needs two or more columns")

@@ -30,7 +30,23 @@ def expected_loss(
     engine: Engine | None = None,
     ax: "Axes | None" = None,
 ) -> Axes:
-    """Each trade's expected loss at the end of each of its premium periods."""
+    """Each trade's expected loss at the end of each of its premium periods.
+
+    Args:
+        trades: tranches or baskets.
+        market: the names' curves and recoveries, with discounting.
+        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        engine: as for `price`. By default, the one that suits the pool and the model.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.expected_loss(tranches, market, model)
+        >>> print(ax.get_title())
+        Expected loss over time
+    """
     require_type("trades", trades, Tranche | NthToDefault, "a Tranche or NthToDefault")
     problem = prepare(trades, market, model, engine)
     dates, losses = problem.payoff.dates, 100 * np.asarray(priced(padded(problem))[1])[0]
@@ -51,7 +67,23 @@ def spread_against_correlation(
     recovery: Recovery | None = None,
     ax: "Axes | None" = None,
 ) -> Axes:
-    """Par spreads under the one-factor Gaussian copula. Those below 0.1 bp are out of sight."""
+    """Par spreads under the one-factor Gaussian copula. Those below 0.1 bp are out of sight.
+
+    Args:
+        trades: tranches or baskets.
+        market: the names' curves and recoveries, with discounting.
+        correlations: those to price at.
+        recovery: a stochastic recovery. By default, each name's is fixed at the market's.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.spread_against_correlation(tranches, market)
+        >>> print(ax.get_title())
+        Spread against correlation
+    """
     require_type("trades", trades, Tranche | NthToDefault, "a Tranche or NthToDefault")
     grid = np.ravel(numbers("correlations", correlations, np.isfinite, "finite"))
     models = (GaussianCopula(correlation, recovery=recovery) for correlation in grid)
@@ -64,7 +96,22 @@ def spread_against_correlation(
 
 
 def deltas(risk: Greeks, trade: int = 0, *, top: int = 20, ax: "Axes | None" = None) -> Axes:
-    """One trade's CS01 to each of the `top` names that matter most to it."""
+    """One trade's CS01 to each of the `top` names that matter most to it.
+
+    Args:
+        risk: what `greeks` gave.
+        trade: its place in the row, from 0.
+        top: how many names to show.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.deltas(dc.greeks(tranches, market, model), trade=1)
+        >>> print(ax.get_title())
+        5Y 5-15%: the largest 6 of 6 deltas
+    """
     require_type("risk", risk, Greeks, "the Greeks that `greeks` gives")
     names, labels = risk._market.names, trade_labels(risk._trades, maturities=True)
     trade = whole_number("trade", trade, least=0, most=len(labels) - 1)
@@ -84,7 +131,20 @@ def deltas(risk: Greeks, trade: int = 0, *, top: int = 20, ax: "Axes | None" = N
 
 
 def overlap(pool: Pool, *, ax: "Axes | None" = None) -> Axes:
-    """How many names each pair of a structure's pools share. They are numbered as they come."""
+    """How many names each pair of a structure's pools share. They are numbered as they come.
+
+    Args:
+        pool: one that holds layers or triggers.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.overlap(dc.read_trade("squared.toml").pool)
+        >>> print(ax.get_title())
+        Overlap of the pools
+    """
     require_type("pool", pool, Pool, "a Pool")
     if not pool.parts:
         raise InputError("overlap needs a pool that holds layers or triggers of others")

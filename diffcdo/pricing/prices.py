@@ -32,6 +32,8 @@ def price(
     result is differentiable in every array of every argument.
 
     Args:
+        trades: one trade, or a row of them.
+        market: the names' curves and recoveries, with discounting.
         model: how names default together, which does not matter to a CDS or an index. For index
             options it is a volatility: one for all, or one each.
         engine: `Exact()`, `Saddlepoint()`, `ConditionalNormal()`, `LargePool()` or a simulation.
@@ -40,8 +42,12 @@ def price(
             default is a simulation with a fixed key. For a plain tranche under a `MultiFactorDIC`
             it is `ConditionalNormal()` if that needs no sampling, and otherwise `SemiAnalytic`.
 
-    Example:
-        price(Tranche(pool, 0.03, 0.07, "5Y"), market, GaussianCopula(0.3)).par_spread
+    Returns:
+        A `Valuation`. Its arrays have an axis of trades if any term was a list.
+
+    Examples:
+        >>> print(dc.price(tranches, market, dc.GaussianCopula(0.3)).par_spread.round(4))
+        [0.145  0.1004]
     """
     trades, given = marked(trades, model)
     problem = padded(prepare(trades, market, given, engine))

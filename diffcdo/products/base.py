@@ -29,6 +29,10 @@ class Product(Shown):
 
     Attributes:
         maturity, coupon, upfront, notional, conventions: as for `Tranche`.
+
+    Examples:
+        >>> print(isinstance(tranches, dc.Product), [trade.title() for trade in tranches.split()])
+        True ['5Y 0-5%', '5Y 5-15%']
     """
 
     coupon: Float[Array, "*trade"]

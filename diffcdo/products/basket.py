@@ -29,13 +29,20 @@ class NthToDefault(Product):
     It pays the notional times the loss of the name that triggers it, and then ends. Past defaults
     count, in the order in which the market lists them.
 
-    Example:
-        NthToDefault(pool, n=[1, 2, 3], maturity="5Y", coupon=0.01)
-
-    Attributes:
+    Args:
         pool: names or triggers, with equal notionals.
         n: 1 for the first default. It is kept as a tuple, with an entry for each trade.
-        maturity, coupon, upfront, notional, fixed_recovery, conventions: as for `Tranche`.
+        maturity: a tenor like "5Y", or a date.
+        coupon: the running spread that the buyer pays, as a fraction.
+        upfront: what the buyer pays at settlement, clean, as a fraction.
+        notional: in money. It is negative for protection sold.
+        fixed_recovery: what the contract takes every name to recover, as a fraction.
+        conventions: as for `Tranche`. By default, the market's.
+
+    Examples:
+        >>> baskets = dc.NthToDefault(pool, n=[1, 2], maturity="5Y")
+        >>> print(dc.price(baskets, market, model).par_spread.round(4))
+        [0.0938 0.0332]
     """
 
     pool: Pool

@@ -19,13 +19,16 @@ class Book(Shown):
 
     A row of several trades under one id is split, and gets the ids "id[0]", "id[1]" and so on.
 
-    Example:
-        Book({"mezzanine": Tranche(pool, 0.03, 0.07, "5Y"), "hedge": Cds("A", "5Y", notional=-2)})
+    Args:
+        trades: a dict of a trade, or a row of them, for each id. They are kept as a tuple, in the
+            order of the `ids`.
+        errors: for each id whose trade could not be read or built, the reason. `price_book` reports
+            these with its own.
 
-    Attributes:
-        trades: one for each of the `ids`, in the order given.
-        errors: for each id whose trade could not be read or built, the reason. `price_book`
-            reports these with its own.
+    Examples:
+        >>> book = dc.Book({"sold": tranches, "hedge": dc.Cds("A", "5Y", notional=-2e6)})
+        >>> print(book.ids)
+        ('sold[0]', 'sold[1]', 'hedge')
     """
 
     trades: tuple[Product, ...]

@@ -31,11 +31,18 @@ class Cds(Product):
 
     It is priced on the name's own curve, without any index basis. The terms are as for `Tranche`.
 
-    Example:
-        price(Cds("A", "5Y", coupon=0.01, notional=1e7), market).cash_settlement
-
-    Attributes:
+    Args:
         name: one, or one for each trade. It is kept as a tuple, with an entry for each trade.
+        maturity: a tenor like "5Y", or a date.
+        coupon: the running spread that the buyer pays, as a fraction.
+        upfront: what the buyer pays at settlement, clean, as a fraction.
+        notional: in money. It is negative for protection sold.
+        conventions: as for `Tranche`. By default, the market's.
+
+    Examples:
+        >>> value = dc.price(dc.Cds("A", "5Y", coupon=0.01, notional=1e7), market)
+        >>> print(value.cash_settlement.round())
+        -154911.0
     """
 
     name: tuple[str, ...] = eqx.field(static=True)
@@ -80,8 +87,18 @@ class CdsIndex(Product):
 
     It needs no model, and is priced with any index basis. The terms are as for `Tranche`.
 
-    Example:
-        price(CdsIndex(pool, "5Y", coupon=0.05), market).price
+    Args:
+        pool: the names, and how much of each.
+        maturity: a tenor like "5Y", or a date.
+        coupon: the running spread that the buyer pays, as a fraction.
+        upfront: what the buyer pays at settlement, clean, as a fraction.
+        notional: in money. It is negative for protection sold.
+        conventions: as for `Tranche`. By default, the market's.
+        series: an index series like "CDX.NA.IG.45". A tenor then counts from its start.
+
+    Examples:
+        >>> print(round(float(dc.price(dc.CdsIndex(pool, "5Y", coupon=0.05), market).price), 4))
+        1.1295
     """
 
     pool: Pool

@@ -33,6 +33,20 @@ class Contract(Struct):
 
     It pays a tranche's two legs. For other cash flows on the same losses, subclass it with another
     `legs` method, and build it by `on_tranches`. Any field that you add has a first axis of trades.
+
+    Attributes:
+        payoff: what defaults take from each trade, by date.
+        rows: [name]: each name's place in the market.
+        schedules: the premium periods, for each distinct maturity.
+        coupon: [trade], as fractions.
+        upfront: [trade], as fractions.
+        notional: [trade], in money.
+        conventions: "market", "mid-period" or "period-end".
+
+    Examples:
+        >>> contract = tranches.resolve(market)
+        >>> print(contract.coupon, contract.payoff.dates.times.shape)
+        [0.05 0.05] (22,)
     """
 
     payoff: Payoff

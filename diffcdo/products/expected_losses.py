@@ -26,9 +26,17 @@ _ROUNDING = 1e-4  # of the pool, in published losses
 class ExpectedLosses(Shown):
     """The fraction of each tranche of one pool that is expected to be lost by its maturity.
 
-    Attributes:
-        losses: as `Valuation.expected_loss`.
-        attach, detach, maturity: as for `TrancheQuotes`.
+    Args:
+        pool: the names, and how much of each.
+        attach: [quote]: fractions of the pool.
+        detach: [quote]: fractions of the pool.
+        maturity: a tenor or a date: one for all, or one each.
+        losses: [quote]: fractions of each tranche, as `Valuation.expected_loss`.
+        series: an index series like "CDX.NA.IG.45". A tenor then counts from its start.
+
+    Examples:
+        >>> print(dc.ExpectedLosses(pool, [0, 0.1], [0.1, 0.25], "5Y", [0.4, 0.16]).losses)
+        [0.4  0.16]
     """
 
     pool: Pool

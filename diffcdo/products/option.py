@@ -43,10 +43,6 @@ class IndexOption(Product):
     since the trade date. In the `Valuation`, `upfront` is the premium, as a fraction of the
     notional, and `par_spread` is the forward spread with front-end protection.
 
-    Example:
-        payer = IndexOption(pool, "3M", "5Y", strike_spread=0.006, coupon=0.01)
-        price(payer, market, 0.5).upfront
-
     Args:
         pool: the index on the trade date. Each default among its names counts as since then.
         expiry: a date; or a tenor like "3M", which is the third Wednesday of that month.
@@ -62,6 +58,13 @@ class IndexOption(Product):
         recovery: that which goes with the index's quoted spread. By default the series', or else
             the mean of the names'.
         earlier_defaults: any of the pool's names that defaulted before the trade date.
+
+    Examples:
+        >>> options = dc.IndexOption(
+        ...     pool, "3M", "5Y", strike_spread=0.02, side=["payer", "receiver"], coupon=0.01
+        ... )
+        >>> print(dc.price(options, market, 0.5).upfront.round(5))
+        [0.01226 0.00518]
     """
 
     pool: Pool

@@ -16,8 +16,16 @@ class Layer(Part):
 
     Its notional in the pool that holds it is that of the layer itself, not of the pool below.
 
-    Example:
-        Tranche(Pool([Layer(p, attach=0.036, detach=0.06) for p in pools]), 0.1, 0.3, "5Y")
+    Args:
+        pool: the pool below.
+        attach: its lower strike, as a fraction of that pool.
+        detach: its upper strike.
+
+    Examples:
+        >>> layers = [dc.Layer(dc.Pool(list(names)), 0.1, 0.3) for names in ("ABCD", "CDEF")]
+        >>> squared = dc.Tranche(dc.Pool(layers), 0.1, 0.6, "5Y")
+        >>> print(round(float(dc.price(squared, market, model).par_spread), 4))
+        0.0595
     """
 
     attach: Float[Array, ""]
@@ -37,6 +45,22 @@ class Layer(Part):
         """A layer for each column of a population matrix, which has a row for each name.
 
         Only each column's proportions matter. Each strike is one for all, or one for each column.
+
+        Args:
+            names: one for each row.
+            weights: [name, pool], in any unit.
+            attach: fractions of each pool.
+            detach: fractions of each pool.
+
+        Returns:
+            A list of layers.
+
+        Examples:
+            >>> layers = dc.Layer.from_population(
+            ...     ["A", "B", "C"], [[1, 0], [1, 1], [0, 1]], 0.1, 0.3
+            ... )
+            >>> print([layer.pool.names for layer in layers])
+            [('A', 'B'), ('B', 'C')]
         """
         names, rule = distinct_names(names), "finite and not negative"
         matrix = numbers("weights", weights, lambda w: np.ones(w.shape, bool), rule)
@@ -66,12 +90,15 @@ class Layer(Part):
 class Trigger(Part):
     """An nth-to-default basket, as a member of a pool. It defaults when n of its members have.
 
-    Example:
-        NthToDefault(Pool([Trigger(p, n=1) for p in pools]), n=2, maturity="5Y")
-
-    Attributes:
+    Args:
         pool: names or other triggers, with equal notionals.
+        n: 1 for the first default.
         fixed_recovery: what it recovers. By default, what its members do, which must be the same.
+
+    Examples:
+        >>> triggers = [dc.Trigger(dc.Pool(list(names)), n=1) for names in ("AB", "DE")]
+        >>> print(dc.NthToDefault(dc.Pool(triggers), n=2, maturity="5Y").pool.names)
+        ('A', 'B', 'D', 'E')
     """
 
     fixed_recovery: Float[Array, ""] | None

@@ -36,22 +36,26 @@ class Tranche(Product):
     Each term is one value for all the trades, or a list with one each. If none is a list, results
     have no axis of tranches.
 
-    Example:
-        Tranche(pool, attach=[0, 0.03], detach=[0.03, 0.07], maturity="5Y", coupon=0.01)
-
-    Attributes:
+    Args:
+        pool: the names, and how much of each.
         attach, detach: fractions of the pool's original notional.
         maturity: a tenor or a date. It is kept as a tuple, with an entry for each trade.
-        coupon: the running spread that the protection buyer pays.
+        coupon: the running spread that the protection buyer pays, as a fraction.
         upfront: what the buyer pays at settlement, clean, as a fraction of what is outstanding.
         notional: the original size of the tranche itself. It is negative for protection sold.
-        fixed_recovery: what the contract takes every name to recover, past defaults included. It
-            is one number for all the trades. Default probabilities are still the market's.
+        fixed_recovery: what the contract takes every name to recover, past defaults included. It is
+            one number for all the trades. Default probabilities are still the market's.
         conventions: "market", "mid-period" or "period-end". By default, the market's.
+        series: an index series like "CDX.NA.IG.45". A tenor then counts from its start, and is kept
+            as that date.
         start: for a forward-starting tranche, the tenor or date after which losses and premium are
-            paid. Earlier losses count against its subordination. `reset=True` is refused.
+            paid. Earlier losses count against its subordination.
+        reset: whether the strikes reset at the start. That kind is refused.
 
-    With a `series`, like "CDX.NA.IG.45", a tenor counts from its start, and is kept as that date.
+    Examples:
+        >>> tranches = dc.Tranche(pool, attach=[0, 0.05], detach=[0.05, 0.15], maturity="5Y")
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.145  0.1004]
     """
 
     pool: Pool
@@ -120,12 +124,21 @@ def require_spot(trades: Tranche, user: str) -> None:
 class TrancheQuotes(Shown):
     """The market's prices of tranches on one index. A quote for 0-100% is the index itself.
 
-    Attributes:
-        running: the running spread, which is the coupon if there is an upfront.
+    Args:
+        pool: the index's names.
+        attach: [quote]: fractions of the pool. Like the maturity, strikes are not traced.
+        detach: [quote]: fractions of the pool.
+        maturity: a tenor or a date: one for all, or one each.
+        running: [quote]: the running spread as a fraction, which is the coupon if there is an
+            upfront.
         upfront: a fraction of the tranche's outstanding notional.
         bid_ask: the full width of each quote: of its upfront if it has one, or else of its spread.
-        attach, detach, maturity: as for `Tranche`, with any `series`. They decide what is fitted,
-            so are not traced.
+        series: an index series like "CDX.NA.IG.45". A tenor then counts from its start.
+
+    Examples:
+        >>> terms = {"running": [0.05, 0.033], "upfront": [0.21, 0]}
+        >>> print(dc.TrancheQuotes(pool, [0, 0.1], [0.1, 0.25], "5Y", **terms).detach)
+        (0.1, 0.25)
     """
 
     pool: Pool

@@ -28,6 +28,11 @@ class Valuation(Shown):
         realised_loss: the fraction of the notional that past defaults have lost.
         standard_error: that of each of these, if they were simulated.
         engine: the one that was used, such as "exact" or "monte-carlo".
+
+    Examples:
+        >>> value = dc.price(tranches, market, model)
+        >>> print(value.pv.round(), value.upfront.round(4), value.engine)
+        [3218052. 1892642.] [0.3218 0.1893] exact
     """
 
     pv: Float[Array, "*trade"]

@@ -37,15 +37,21 @@ def cash_flows(
 ) -> ResultTable:
     """The expected cash flows to the protection buyer. Each trade's add up to its `pv`.
 
-    The arguments are those of `price`, but `trades` may be a `Book`.
+    Args:
+        trades: any trades, or a `Book`.
+        market: the names' curves and recoveries, with discounting.
+        model: as for `price`.
+        engine: as for `price`. By default, the one that suits the pool and the model.
 
     Returns:
         A row for each trade, period and `kind` of flow, with `amount` * `discount_factor` = `pv`.
         Discounting is to settlement. For what is paid on default, the factor is the mean over the
         times of default in the period.
 
-    Example:
-        cash_flows(Tranche(pool, 0.03, 0.07, "5Y", coupon=0.01), market, GaussianCopula(0.3))
+    Examples:
+        >>> flows = dc.cash_flows(dc.Cds("A", "1Y", coupon=0.01, notional=1e7), market)
+        >>> print(round(sum(row["amount"] * row["discount_factor"] for row in flows.rows)))
+        -58394
     """
     require_type("trades", trades, Product | Book, "trades like a Tranche, or a Book")
     if is_tracing():

@@ -23,8 +23,14 @@ class ResultTable:
     """Results in market units. It shows itself as a table when printed, and in a notebook.
 
     Attributes:
+        title: shown above it.
         rows: a dict for each, with the keys of the command line's JSON. What is shown is rounded
             and may leave some out. What is exported is whole.
+
+    Examples:
+        >>> table = dc.tabulate(dc.price(tranches, market, model), tranches)
+        >>> print(round(table.rows[0]["par_spread_bp"]))
+        1450
     """
 
     title: str

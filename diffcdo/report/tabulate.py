@@ -40,8 +40,13 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
         trades: those that were priced, which a `Valuation`, a `CounterpartyRisk` and price bounds
             need. A `BookValuation` has a row for each trade of its book, or else for each name.
 
-    Example:
-        tabulate(price(tranches, market, model), tranches).to_csv("prices.csv")
+    Returns:
+        The table.
+
+    Examples:
+        >>> table = dc.tabulate(dc.price(tranches, market, model), tranches)
+        >>> print(table.to_csv("prices.csv").split(",")[:3])
+        ['maturity', 'attach_pct', 'detach_pct']
     """
     if isinstance(result, Fit):
         return _dated(quotes_table(fit_records.fit_record(result)), result.market)

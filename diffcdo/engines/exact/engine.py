@@ -42,6 +42,11 @@ class Exact(QuadratureEngine):
     over a fine lattice, which keeps expected tranche loss within about 1e-4 for a tranche that is
     a few defaults thick. For nested pools it is the multivariate recursion, which is exact to
     rounding or is refused.
+
+    Examples:
+        >>> value = dc.price(tranches, market, model, engine=dc.Exact())
+        >>> print(value.par_spread.round(4))
+        [0.145  0.1004]
     """
 
     label: ClassVar[str] = "exact"

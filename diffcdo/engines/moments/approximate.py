@@ -21,6 +21,19 @@ class ConditionalNormal(QuadratureEngine):
 
     A normal loss can be negative, or more than the pool can lose. Those parts stay with the lowest
     and highest tranches, so that tranches add up to the pool.
+
+    Examples:
+        >>> large = dc.Market.from_hazards(
+        ...     map(str, range(30)), 0.02, 0.4, discount, date="2025-11-19"
+        ... )
+        >>> equity = dc.Tranche(dc.Pool(large.names), 0, 0.1, "1Y")
+        >>> print(
+        ...     round(
+        ...         float(dc.price(equity, large, model, engine=dc.ConditionalNormal()).par_spread),
+        ...         4,
+        ...     )
+        ... )
+        0.1172
     """
 
     label: ClassVar[str] = "conditional-normal"
@@ -62,7 +75,13 @@ class ConditionalNormal(QuadratureEngine):
 
 class LargePool(QuadratureEngine):
     """Takes the loss in each scenario as its mean, as in a pool of countless small names
-    (Vasicek, 1991). Each name keeps its own curve, weight and recovery."""
+    (Vasicek, 1991). Each name keeps its own curve, weight and recovery.
+
+    Examples:
+        >>> value = dc.price(tranches, market, model, engine=dc.LargePool())
+        >>> print(value.par_spread.round(4))
+        [0.3351 0.09  ]
+    """
 
     label: ClassVar[str] = "large-pool"
     # With no noise left to smooth the payoff's corners, only close scenarios resolve them.

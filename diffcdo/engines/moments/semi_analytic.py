@@ -26,12 +26,17 @@ class SemiAnalytic(ConditionalNormal):
 
     Prices and Greeks have a `standard_error`, from eight independent batches.
 
-    Attributes:
+    Args:
         key: the same key gives the same points.
         paths: the least number to run. Each batch of Sobol points is rounded up to a power of two.
         sobol: scrambled Sobol points, or else pseudo-random ones.
-        control_variate: whether to cut the error with the price at 100% correlation. By
-            default, only pseudo-random points use it: Sobol points gain nothing more from it.
+        control_variate: whether to cut the error with the price at 100% correlation. By default,
+            only pseudo-random points use it: Sobol points gain nothing more from it.
+
+    Examples:
+        >>> engine = dc.SemiAnalytic(jax.random.key(0), paths=65_536)
+        >>> print(engine.paths, engine.sobol)
+        65536 True
     """
 
     label: ClassVar[str] = "semi-analytic"

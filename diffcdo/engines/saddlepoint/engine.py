@@ -33,6 +33,15 @@ class Saddlepoint(QuadratureEngine):
     It needs a strike to be several defaults away from no loss, and from total loss. The default
     engine uses it wherever it keeps expected tranche loss within 1e-4. If you name it, it runs on
     any pool, and warns where its error may pass 1e-3.
+
+    Examples:
+        >>> names = [f"Stand-in {k}" for k in range(125)]
+        >>> large = dc.Market.from_hazards(names, 0.02, 0.4, discount, date="2025-11-19")
+        >>> senior = dc.Tranche(dc.Pool(names, range(100, 225)), 0.05, 0.1, "1Y")
+        >>> print(
+        ...     round(float(dc.price(senior, large, model, engine=dc.Saddlepoint()).par_spread), 4)
+        ... )
+        0.0294
     """
 
     label: ClassVar[str] = "saddlepoint"

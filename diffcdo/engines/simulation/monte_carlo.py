@@ -30,10 +30,7 @@ class MonteCarlo(Engine):
 
     Prices and Greeks are unbiased, and have a `standard_error`. Second derivatives are NaN.
 
-    Example:
-        price(tranches, market, model, engine=MonteCarlo(jax.random.key(0), sobol=True))
-
-    Attributes:
+    Args:
         key: the same key gives the same paths.
         paths: the least number to run. It is rounded up to fill batches of equal size, which for
             Sobol points is a power of two.
@@ -41,6 +38,12 @@ class MonteCarlo(Engine):
         sobol: scrambled Sobol points, or else pseudo-random ones.
         importance_sampling: whether to draw more bad scenarios and weight them down. It cuts the
             error of senior risk several times over, and may add a little to that of equity.
+
+    Examples:
+        >>> engine = dc.MonteCarlo(jax.random.key(0), paths=2**14, sobol=True)
+        >>> value = dc.price(tranches, market, model, engine=engine)
+        >>> print(value.par_spread.round(3), value.standard_error.par_spread.round(4))
+        [0.145 0.1  ] [0.0004 0.0002]
     """
 
     label: ClassVar[str] = "monte-carlo"

@@ -26,12 +26,16 @@ from diffcdo.numerics.structs import with_fields
 class ReferenceIndex(Shown):
     """An index's base correlations, with the pool and the market that they were fitted in.
 
-    Example:
-        ReferenceIndex(fit.model, fit.quotes.pool, fit.market)
-
-    Attributes:
+    Args:
+        surface: the index's `BaseCorrelation`.
+        pool: the index's names.
+        market: the one that the surface was fitted in, with its index basis.
         names: where there are several indices, the bespoke names that count towards this one's
             weight. By default, its own members.
+
+    Examples:
+        >>> print(dc.ReferenceIndex(fit.model, pool, fit.market).names)
+        ('A', 'B', 'C', 'D', 'E', 'F')
     """
 
     surface: BaseCorrelation
@@ -58,10 +62,7 @@ class MappedBaseCorrelation(Model):
     """Each index strike's correlation, moved to the bespoke strike that is equivalent to it at the
     trade's maturity (Li, 2010, section 2). It can give negative deltas, and arbitrage.
 
-    Example:
-        MappedBaseCorrelation(ReferenceIndex(fit.model, index_pool, fit.market))
-
-    Attributes:
+    Args:
         indices: one or more. Their markets stay still when the bespoke pool's market moves.
         method: what equivalent strikes share. "tranche-loss": their base tranche's share of the
             pool's expected loss. "probability": the chance of a loss beyond them. "at-the-money":
@@ -70,6 +71,14 @@ class MappedBaseCorrelation(Model):
             belong to each, or by their "risk", which is their expected loss.
         map_with: for a fixed-recovery tranche, whether the pool is mapped with its names'
             "market-recovery", or with the contract's "fixed-recovery".
+
+    Examples:
+        >>> index = dc.ReferenceIndex(fit.model, pool, fit.market)
+        >>> value = dc.price(
+        ...     tranches, market.shocked(proportion=0.5), dc.MappedBaseCorrelation(index)
+        ... )
+        >>> print(value.par_spread.round(4))
+        [0.1576 0.1133]
     """
 
     indices: tuple[ReferenceIndex, ...]

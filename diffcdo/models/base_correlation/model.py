@@ -31,10 +31,7 @@ class BaseCorrelation(Model):
     between the maturities given, and flat beyond them. Give no points for a model that is to be
     calibrated.
 
-    Example:
-        BaseCorrelation([0.03, 0.07], ["5Y", "7Y"], [[0.47, 0.57], [0.49, 0.58]])
-
-    Attributes:
+    Args:
         strikes: rising detachments, as fractions.
         maturities: rising tenors or dates.
         correlations: by maturity and strike. For one maturity, a flat list will do.
@@ -42,6 +39,11 @@ class BaseCorrelation(Model):
         interpolation: between strikes. "correlation" is linear, and flat beyond the ends.
             "expected-loss" is a spline through the base tranches' losses, from nothing at 0 to the
             pool's own at its greatest loss. It adds no arbitrage across strikes.
+
+    Examples:
+        >>> model = dc.BaseCorrelation([0.1, 0.25], "5Y", [0.35, 0.45])
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1386 0.0938]
     """
 
     correlations: Float[Array, "maturity strike"] | None

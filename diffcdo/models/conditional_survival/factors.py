@@ -29,8 +29,16 @@ class MarketFactor(Shown):
     A new factor needs only `log_laplace`, if its density is smooth above `least`. Add `simulate`
     for Monte Carlo, and `bounds` for calibration. Its parameters must be arrays.
 
-    Attributes:
+    Args:
         nodes: the number of values that stand for the factor at each date.
+
+    Examples:
+        >>> class GammaProcess(dc.MarketFactor):
+        ...     rate: jax.Array
+        ...     def log_laplace(self, u, time):
+        ...         return -self.rate * time * jax.numpy.log1p(u)
+        >>> print(round(float(GammaProcess(jax.numpy.array(0.05)).log_laplace(1.0, 5.0)), 4))
+        -0.1733
     """
 
     nodes: int = eqx.field(static=True, default=12, kw_only=True)
@@ -79,8 +87,14 @@ class PolyaProcess(MarketFactor):
     """A Poisson process whose rate is drawn once from a gamma distribution. Its jumps make names
     default together, and each jump makes more of them likely.
 
-    Attributes:
+    Args:
         alpha, beta: the shape and scale of the rate, which is in jumps a year.
+        nodes: the number of values that stand for the factor at each date.
+
+    Examples:
+        >>> model = dc.ConditionalSurvival([dc.PolyaProcess(alpha=2.6, beta=0.006)])
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1249 0.0811]
     """
 
     alpha: Float[Array, ""]
@@ -133,9 +147,19 @@ class IntegratedCIR(MarketFactor):
 
     The steps are equal and M is linear within each, so that it is one process for any dates.
 
-    Attributes:
+    Args:
+        kappa: the speed of mean reversion, a year.
+        theta: the level that x reverts to. Calibration holds it, since scaling the loadings has the
+            same effect.
+        sigma: the volatility.
         initial: x at time 0.
-        theta: calibration holds it, since scaling the loadings has the same effect.
+        steps_per_year: of the trapezoid rule.
+        nodes: the number of values that stand for the factor at each date.
+
+    Examples:
+        >>> factor = dc.IntegratedCIR(kappa=0.13, theta=0.1, sigma=1.35, initial=1.14)
+        >>> print(dc.ConditionalSurvival([dc.PolyaProcess(2.6, 0.006), factor]).factors[1].sigma)
+        1.35
     """
 
     kappa: Float[Array, ""]

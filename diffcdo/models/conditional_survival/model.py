@@ -44,21 +44,23 @@ class ConditionalSurvival(FactorModel):
 
     Give no factors for the paper's three, a Polya process and two CIR integrals, to be calibrated.
 
-    Example:
-        ConditionalSurvival([PolyaProcess(2.6, 0.006), IntegratedCIR(0.13, 0.1, 1.35, 1.14)])
-
-    Attributes:
+    Args:
         factors: the market factors.
         loadings: by name and factor. By default they are solved for whenever the model is used, so
             that they move with the market (problem 22).
-        names: those of the loadings' rows. By default their labels, if they are a dict or a data
-            frame, or else the market's names in its order. Greeks are in the market's order.
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
         horizon: the tenor or date up to which the loadings hold, and so the longest maturity that
             can be priced. By default, it is the longest maturity of the trades or quotes at hand.
         clock: rows of years, and of the factors' own time by then. By default the two are the same,
             as in the paper. A fit with no factors given sets it to follow the index's mean
             cumulative hazard.
+        names: those of the loadings' rows. By default their labels, if they are a dict or a data
+            frame, or else the market's names in its order. Greeks are in the market's order.
+
+    Examples:
+        >>> model = dc.ConditionalSurvival([dc.PolyaProcess(2.6, 0.006)])
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1249 0.0811]
     """
 
     factors: tuple[MarketFactor, ...]

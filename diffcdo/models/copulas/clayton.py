@@ -17,9 +17,14 @@ class ClaytonCopula(Archimedean, OneFactorModel):
 
     Early defaults come together. Kendall's tau is theta / (theta + 2).
 
-    Attributes:
+    Args:
         theta: from 0.0001, which is all but independence, to 20. Leave it out to calibrate it.
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
+
+    Examples:
+        >>> model = dc.ClaytonCopula(0.3)
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.138  0.0973]
     """
 
     _range = (1e-4, 20.0)

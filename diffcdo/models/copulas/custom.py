@@ -32,8 +32,17 @@ class CustomCopula(OneFactorModel):
     A field may be any pytree or Equinox module, such as `eqx.nn.MLP`. Its floats are parameters,
     and its functions and integers are held.
 
-    Attributes:
+    Args:
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
+
+    Examples:
+        >>> class Logit(dc.CustomCopula):
+        ...     slope: jax.Array
+        ...     def conditional(self, threshold, z):
+        ...         return jax.nn.sigmoid(threshold - self.slope * z)
+        >>> model = Logit(jax.numpy.array(1.2))
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1452 0.1   ]
     """
 
     recovery: Recovery | None = eqx.field(default=None, kw_only=True)

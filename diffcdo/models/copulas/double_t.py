@@ -26,14 +26,16 @@ class DoubleTCopula(OneFactorModel):
 
     Give no arguments for a model whose three parameters are to be calibrated.
 
-    Example:
-        DoubleTCopula(0.3, market_dof=5, name_dof=5)
-
-    Attributes:
+    Args:
         correlation: b^2, from 0 to below 1.
         market_dof, name_dof: the degrees of freedom of M and of each e_i, above 2. One that is left
             out, or infinite, makes that variable normal.
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
+
+    Examples:
+        >>> model = dc.DoubleTCopula(0.3, market_dof=5, name_dof=5)
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1458 0.0993]
     """
 
     correlation: Float[Array, ""] | None

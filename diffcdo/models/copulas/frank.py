@@ -62,9 +62,14 @@ class FrankCopula(Archimedean):
 
     Neither tail is dependent, so senior tranches have very little risk.
 
-    Attributes:
+    Args:
         theta: from 0.0001, which is all but independence, to 50. Leave it out to calibrate it.
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
+
+    Examples:
+        >>> model = dc.FrankCopula(5.0)
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1018 0.0823]
     """
 
     _bound = _BoundFrank

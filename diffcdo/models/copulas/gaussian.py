@@ -32,20 +32,22 @@ class GaussianCopula(Elliptical):
     Give either `correlation` or `loadings`, or neither for a model that is to be calibrated. Up to
     three factors are summed over. More, or a full matrix, are simulated.
 
-    Example:
-        GaussianCopula(0.3); GaussianCopula(matrix, names=["A", "B", "C"], components=2)
-
-    Attributes:
+    Args:
         correlation: one for all pairs of names, from 0 to below 1, whose square root is b_i. Or a
             positive semi-definite matrix.
         loadings: b_i, by name, or by name and factor. Each name's squares add up to less than 1.
+        recovery: a stochastic recovery. By default, each name's is fixed at the market's.
+        nodes: the number of points in the integral over each factor. By default it follows the
+            loadings and the pool's size, to keep one factor's expected tranche loss within 1e-6.
         names: those of the rows of a matrix or of loadings. By default their labels, if they are a
             dict, a Series or a data frame, or else the market's names in its order.
         components: how many of a matrix's principal components to keep as factors. The rest of each
             name's variance becomes its own.
-        recovery: a stochastic recovery. By default, each name's is fixed at the market's.
-        nodes: the number of points in the integral over each factor. By default it follows the
-            loadings and the pool's size, to keep one factor's expected tranche loss within 1e-6.
+
+    Examples:
+        >>> model = dc.GaussianCopula(0.3)
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.145  0.1004]
     """
 
     _scales = 0

@@ -22,9 +22,14 @@ class GumbelCopula(Archimedean, OneFactorModel):
 
     Long survivals come together, and early defaults do not. Kendall's tau is 1 - 1 / theta.
 
-    Attributes:
+    Args:
         theta: from 1, which is independence, to 20. Leave it out to calibrate it.
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
+
+    Examples:
+        >>> model = dc.GumbelCopula(1.5)
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1262 0.0941]
     """
 
     _range = (1.0, 20.0)

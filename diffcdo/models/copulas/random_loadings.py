@@ -26,14 +26,16 @@ class RandomFactorLoadings(OneFactorModel):
 
     Give no arguments for a model with one step that is to be calibrated.
 
-    Example:
-        RandomFactorLoadings(loadings=[0.85, 0.4], thresholds=[-2.0])
-
-    Attributes:
+    Args:
         loadings: the values of a, from the lowest Z up, which is from bad times to good. Each is
             the root of a correlation. One may exceed 1, so long as the variance of a(Z) Z does not.
         thresholds: the rising values of Z at which a steps, one fewer than the loadings.
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
+
+    Examples:
+        >>> model = dc.RandomFactorLoadings(loadings=[0.85, 0.4], thresholds=[-2.0])
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1508 0.101 ]
     """
 
     loadings: Float[Array, " regime"] | None

@@ -19,13 +19,15 @@ class StudentTCopula(Elliptical):
     Defaults cluster even at a correlation of 0. Leave out the correlation, `dof` or both for a
     model that is to be calibrated.
 
-    Example:
-        StudentTCopula(0.3, dof=5)
-
-    Attributes:
-        dof: the degrees of freedom, from 1 to a million.
+    Args:
         correlation, loadings, names, components, recovery, nodes: as for `GaussianCopula`. The
             chi-square is one more common variable, so at most two factors can be summed over.
+        dof: the degrees of freedom, from 1 to a million.
+
+    Examples:
+        >>> model = dc.StudentTCopula(0.3, dof=5)
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1357 0.0963]
     """
 
     dof: Float[Array, ""] | None

@@ -35,17 +35,24 @@ class DefaultIndicatorCopula(FactorModel):
     X has any distribution at each of some maturities, and b_j and c_j follow from the name's own
     curve. Give no maturities or values for a model that is to be calibrated.
 
-    Attributes:
+    Args:
         maturities: rising tenors or dates. Before the first and after the last, X keeps its shape.
             Between two, each name's b X moves along the line from one's to the other's.
         values: those of X, by maturity and node. They rise along the nodes, which have the fixed
             `probabilities`. Their scale matters only to names that have several factors.
         alpha: how fast the factor's share of a name's hazard falls as that hazard grows. It is one
             number, or one for each name.
-        names: those that the alphas are for. By default their labels, if they are a dict or a
-            Series, or else the market's names in its order. Greeks are in the market's order.
         armageddon: the yearly rate of an event in which every name defaults, if there is one.
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
+        names: those that the alphas are for. By default their labels, if they are a dict or a
+            Series, or else the market's names in its order. Greeks are in the market's order.
+
+    Examples:
+        >>> import numpy as np
+        >>> values = np.exp(np.linspace(-3, 4, 12))
+        >>> model = dc.DefaultIndicatorCopula("5Y", values)
+        >>> print(dc.price(tranches, market, model).par_spread.round(4))
+        [0.1471 0.1002]
     """
 
     values: Float[Array, "maturity node"] | None

@@ -33,19 +33,21 @@ class MultiFactorDIC(FactorModel):
 
     A name behaves alike in every pool, and each index is priced as it was fitted.
 
-    Example:
-        MultiFactorDIC(
-            {"IG": ig.model, "HY": hy.model},
-            {"A": "IG", "B": "HY", "C": {"IG": 0.5, "HY": 0.5}},
-            correlation=0.9,
-        )
-
-    Attributes:
-        factors: the one-factor models, in the order of `labels`. They must share their recovery,
-            their armageddon and their number of nodes.
-        exposures: beta, by each of `names` and factor. Only its proportions matter to a name. Where
-            each name is simply given a label, a much faster method applies.
+    Args:
+        factors: a dict of a one-factor model for each label. They must share their recovery, their
+            armageddon and their number of nodes.
+        exposures: a dict that gives each name a label, or a dict of weights (beta) by label. Only
+            their proportions matter. Labels allow a much faster method.
         correlation: of the factors: one for every pair, or a matrix.
+
+    Examples:
+        >>> import numpy as np
+        >>> values = np.exp(np.linspace(-3, 4, 12))
+        >>> factor = dc.DefaultIndicatorCopula("5Y", values)
+        >>> exposures = dict(zip("ABCDEF", ["US"] * 3 + ["Europe"] * 3))
+        >>> model = dc.MultiFactorDIC({"US": factor, "Europe": factor}, exposures, correlation=0.9)
+        >>> print(dc.price(tranches, market, model, engine=dc.Exact()).par_spread.round(4))
+        [0.1498 0.1017]
     """
 
     factors: tuple[DefaultIndicatorCopula, ...]
