@@ -15,7 +15,7 @@ test: .venv/.installed
 	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
 
 test-long: .venv/.installed
-	$(BIN)/pytest -n 2 -m long
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -33,7 +33,6 @@ plugins:
             extensions: ["docs/hooks.py:SharedEntries"]
             docstring_options: { warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false, returns_named_value: false }
             docstring_section_style: list
-            inherited_members: true
             members: false
             merge_init_into_class: true
             separate_signature: true

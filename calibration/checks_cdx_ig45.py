@@ -3,6 +3,7 @@
 Run `make studies-checks`.
 """
 
+import dataclasses
 import datetime as dt
 
 import numpy as np
@@ -18,15 +19,20 @@ TRANCHES = dc.Tranche(QUOTES.pool, STRIKES[:-1], STRIKES[1:], END)
 
 
 def daily_spreads() -> np.ndarray:
-    """From weekly distributions of the loss. The names share one recovery, of 40%."""
+    """From weekly distributions of the amounts that are lost and recovered."""
     days = [*range(7, (END - MARKET.date).days, 7), (END - MARKET.date).days]
     horizons = [MARKET.date + dt.timedelta(count) for count in days]
-    lost, retired = [np.zeros(5)], [np.zeros(5)]
-    for each in dc.loss_distribution(QUOTES.pool, MARKET, MODEL, horizons).values():
-        losses, chances = np.asarray(each.losses), np.asarray(each.probabilities)
-        lost.append(layer(losses, STRIKES[:-1], STRIKES[1:]) @ chances)
-        recovered = layer(losses * 0.4 / 0.6, 1 - STRIKES[1:], 1 - STRIKES[:-1]) @ chances
-        retired.append(lost[-1] + recovered)
+
+    def expected(market: dc.Market, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        found = dc.loss_distribution(QUOTES.pool, market, MODEL, horizons).values()
+        layers = [
+            layer(np.asarray(x.losses), lower, upper) @ np.asarray(x.probabilities) for x in found
+        ]
+        return np.array([np.zeros(len(lower)), *layers])
+
+    lost = expected(MARKET, STRIKES[:-1], STRIKES[1:])
+    recovering = dataclasses.replace(MARKET, recoveries=1 - MARKET.recoveries)
+    retired = lost + expected(recovering, 1 - STRIKES[1:], 1 - STRIKES[:-1])
     years = np.r_[0, days] / 365
     curves = [PchipInterpolator(years, np.transpose(x), axis=1) for x in (lost, retired)]
     protection, annuity = daily_legs(
@@ -41,7 +47,6 @@ def main() -> None:
         surface = dc.calibrate(dc.BaseCorrelation(recovery=recovery), QUOTES, MARKET).model
         for maturity, row in zip(surface.maturities, surface.correlations, strict=True):
             print(f"base correlations, {label} recovery, {maturity}:", np.asarray(row))
-    assert (np.asarray(MARKET.recoveries) == 0.4).all()
     exact = np.asarray(dc.price(TRANCHES, MARKET, MODEL, engine=dc.Exact()).par_spread)
     print("par spreads less those of daily legs, bp:", 1e4 * (exact - daily_spreads()))
     for engine in (dc.ConditionalNormal(), dc.LargePool()):

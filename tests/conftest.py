@@ -19,6 +19,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Most programs here run once, so are compiled in haste, which is three times sooner. Tests that
 # start a process of their own compile as users do.
 jax.config.update("jax_disable_most_optimizations", True)
+# The two workers, and the two suites, compile many of the same programs. So they share a cache.
+jax.config.update(
+    "jax_compilation_cache_dir", str(Path(__file__).parents[1] / "build" / "programs")
+)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.15)
 HASTE = ("--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1")
 
 

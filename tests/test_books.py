@@ -85,6 +85,7 @@ def test_a_larger_book_compiles_nothing_and_changes_no_trade():
     np.testing.assert_array_equal(np.asarray(many.values.pv)[60:], few.values.pv)
 
 
+@pytest.mark.long
 def test_trades_share_the_solution_of_a_three_factor_dic():
     def dic(correlation):
         one = dc.DefaultIndicatorCopula("2Y", np.exp(np.linspace(-3, 4, 12)))

@@ -65,6 +65,7 @@ def test_the_bounds_of_one_period_are_those_of_a_concave_base_loss():
         assert_within(found.upper, [2 * equity - flat, rest / 0.2], atol=1e-8)
 
 
+@pytest.mark.long
 def test_quotes_that_are_made_to_conflict_are_named():
     terms = (POOL, [0, 0.1, 0.15], [0.1, 0.15, 0.2], "1Y")
     quotes = dc.TrancheQuotes(*terms, running=[0.2, 0.05, 0.08])

@@ -61,6 +61,7 @@ def test_nested_pools_and_simulation_give_the_same():
     assert (simulated.standard_error < 0.03 * exact.adjustment).all()
 
 
+@pytest.mark.long
 def test_a_model_whose_factors_move_agrees_with_its_simulation():
     model = dc.DefaultIndicatorCopula(
         ["3M", "1Y"], np.exp(np.outer([1, 0.8], np.linspace(-3, 4, 12)))

@@ -22,6 +22,7 @@ def test_an_example_prints_its_known_values(name, capsys):
     assert_printed(capsys.readouterr().out, known, words=False)
 
 
+@pytest.mark.long
 def test_the_demo_fits_its_quotes_and_calls_its_pool_a_stand_in():
     assert "The pool is a stand-in" in CliRunner().invoke(app, ["demo"]).stdout
     demo = json.loads(CliRunner().invoke(app, ["demo", "--json"]).stdout)
@@ -34,6 +35,11 @@ def test_the_demo_s_page_opens_with_two_models_inside_the_bid_ask(tmp_path, opti
     result = CliRunner().invoke(app, ["demo", "--report", str(tmp_path / "demo.html")])
     page = (tmp_path / "demo.html").read_text()
     assert result.exit_code == 0
-    marks = ["6 for DIC, 6 for Conditional Survival", "<table>", "<img", "<h2>Inputs</h2>"]
+    marks = [
+        "6 of 6 for DIC, 6 of 6 for Conditional Survival",
+        "<table>",
+        "<img",
+        "<h2>Inputs</h2>",
+    ]
     places = [page.index(mark) for mark in marks]
     assert places == sorted(places)

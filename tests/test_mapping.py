@@ -140,6 +140,7 @@ def test_mapping_can_give_the_negative_delta_that_li_describes():
     assert dc.greeks(stack(), market, dc.GaussianCopula(0.5)).cs01.min() > 0
 
 
+@pytest.mark.long
 def test_the_command_line_maps_from_saved_fits(tmp_path):
     def write(name, hazards, pool, factors=""):
         rows = zip(pool.names, pool.notionals, hazards, factors or " " * COUNT, strict=True)

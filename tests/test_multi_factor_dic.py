@@ -187,6 +187,7 @@ def test_the_quanto_adjustment_agrees_with_the_paper_s_two_steps():
     assert float(quanto.expected_loss - plain.expected_loss) == pytest.approx(adjustment, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_command_line_joins_saved_fits_by_the_factor_column(tmp_path):
     rows = [
         f"{name},0.4,{MARKET.hazards[k, 0]},{'abc'[k % 3]}" for k, name in enumerate(POOL.names)

@@ -33,6 +33,7 @@ def test_the_proxy_has_the_average_notionals_the_same_thickness_and_the_same_spr
     assert found.mapping_risk.item() == pytest.approx(moved.item(), rel=1e-5)
 
 
+@pytest.mark.long
 def test_the_command_line_reports_both_risks(tmp_path):
     rows = (
         f"{name},0.4,{hazard}"

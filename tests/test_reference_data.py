@@ -65,6 +65,7 @@ def test_the_dic_fits_all_of_ig45_to_the_readme_s_0_85_bp(optimised, reference_d
     assert np.diff(p, axis=1).min() > -1e-12
 
 
+@pytest.mark.long
 def test_ig45_s_surface_has_arbitrage_only_when_it_is_linear_in_correlation(reference_data):
     """Its 3Y skew, rounded. Flat extrapolation puts a corner at the last strike."""
     path = reference_data / "cdx-ig45-2025-11-19/pool.csv"

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import optax
 import pytest
 from support import Compilations, assert_close, assert_within, bumped, central, flat_market, names
 
@@ -51,6 +52,7 @@ def test_progress_sees_every_step_and_an_interrupt_stops_the_search():
 def test_jit_and_vmap_give_the_fits_that_the_host_does(model, market):
     quotes = quotes_from(dc.GaussianCopula(0.5), market)
     options = {"smoothness": 20} if isinstance(model, dc.DefaultIndicatorCopula) else {}
+    options |= {"optimizer": optax.lbfgs()} if isinstance(model, dc.GaussianCopula) else {}
 
     def residuals(step):
         fit = dc.calibrate(model, bumped(quotes, "running", step), market, **options)

@@ -1,8 +1,11 @@
 """The command `book`."""
 
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Argument, Option
 
 import diffcdo as dc
@@ -12,7 +15,7 @@ from diffcdo.cli.output import working
 from diffcdo.cli.parsing import volatility_of
 from diffcdo.cli.reports import Output, model_facts, model_plots
 from diffcdo.errors import InputError
-from diffcdo.report.page import Answer
+from diffcdo.report.page import Answer, Plot
 
 Volatilities = Annotated[
     list[str] | None,
@@ -47,10 +50,19 @@ def book(
 
         result = book_valuation(held, market, model, engine, risk, scheduler, progress)
         record = book_record(held, result)
-    facts, plots = ({}, []) if model is None else (model_facts(model, engine), model_plots(model))
-    page = ("A book", facts, market, plots)
+    facts = {} if model is None else model_facts(model, engine)
+    page = ("A book", facts, market, _plots(result, market, model))
     output.give(record, book_tables(record, top), record["results"], *page, answer=Answer(tables=2))
     require_every_trade(result, "priced")
+
+
+def _plots(result: "dc.BookValuation", market: "dc.Market", model: Any) -> Iterator[Plot]:
+    from diffcdo.plot.trades import largest_deltas
+
+    if result.cs01 is not None:
+        net = np.asarray(result.cs01).sum((0, 2))
+        yield partial(largest_deltas, "The book", market.names, net, None, top=20)
+    yield from () if model is None else model_plots(model)
 
 
 def volatilities(flag: str, given: list[str] | None, book: "dc.Book") -> dict[str, float]:

@@ -17,7 +17,7 @@ from diffcdo.report.results import ResultTable
 Fits = dict[str, dc.Fit]
 _STEPS = {"Conditional Survival": 4}  # from each start, which bring it inside the bid-ask
 _BESPOKE = [0, 0.02, 0.05, 0.1, 0.15, 0.3, 1]
-_LAYERS = np.r_[0:0.3:0.01, 0.3:0.901:0.025]  # their edges, for the plot of the loss's tail
+_LAYERS = np.r_[0:0.3:0.01, np.linspace(0.3, 1, 31)]  # their edges, for the plot of the loss's tail
 
 
 @compiled_once("brisk")
@@ -39,8 +39,8 @@ def rival_fits(quotes: dc.TrancheQuotes, market: dc.Market) -> Fits:
 def verdict(fits: Fits) -> str:
     counts = {k: int((abs(fit.residuals) <= fit.tolerances).sum()) for k, fit in fits.items()}
     quotes = len(next(iter(fits.values())).residuals)
-    found = ", ".join(f"{count} for {label}" for label, count in counts.items())
-    return f"Of the {quotes} tranche quotes, the number inside their bid-ask is {found}."
+    found = ", ".join(f"{count} of {quotes} for {label}" for label, count in counts.items())
+    return f"Tranche quotes that are fitted inside their bid-ask: {found}."
 
 
 def comparison_tables(fits: Fits) -> Iterator[ResultTable]:
@@ -73,7 +73,7 @@ def comparison_plots(fits: Fits) -> Iterator[Plot]:
 def _tail(fit: dc.Fit) -> dc.LossDistribution:
     """The expected loss of a thin tranche is the chance that the pool's loss passes it."""
     beyond = np.r_[1, _layers(fit, _LAYERS, "expected_loss"), 0]
-    return dc.LossDistribution(_LAYERS, -np.diff(beyond))  # type: ignore[arg-type]
+    return dc.LossDistribution(_LAYERS, -np.diff(beyond))
 
 
 def _layers(fit: dc.Fit, edges: Any, field: str) -> np.ndarray:

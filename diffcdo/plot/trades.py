@@ -1,6 +1,7 @@
 """Plots of trades: their losses, spreads, risk and structure."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -116,13 +117,20 @@ def deltas(risk: Greeks, trade: int = 0, *, top: int = 20, ax: "Axes | None" = N
     names, labels = risk._market.names, trade_labels(risk._trades, maturities=True)
     trade = whole_number("trade", trade, least=0, most=len(labels) - 1)
     cs01 = np.reshape(risk.cs01.sum(-1), (len(labels), -1))[trade]
-    rows = np.argsort(-np.abs(cs01), kind="stable")[: whole_number("top", top, least=1)][::-1]
     errors = None
     if risk.standard_error is not None:
-        errors = np.reshape(risk.standard_error.cs01_by_name, (len(labels), -1))[trade, rows]
-    title = f"{labels[trade]}: the largest {len(rows)} of {len(names)} deltas"
+        errors = np.reshape(risk.standard_error.cs01_by_name, (len(labels), -1))[trade]
+    bars = (names, cs01, errors)
+    return largest_deltas(labels[trade], *bars, top=whole_number("top", top, least=1), ax=ax)
+
+
+def largest_deltas(
+    whose: str, names: tuple[str, ...], cs01: Any, errors: Any, *, top: int, ax: "Axes | None"
+) -> Axes:
+    rows = np.argsort(-np.abs(cs01), kind="stable")[:top][::-1]
+    title = f"{whose}: the largest {len(rows)} of {len(names)} deltas"
     ax = labelled(ax, title, "CS01: change in pv for +1 bp on the name", "")
-    ax.barh(np.arange(len(rows)), cs01[rows], xerr=errors)
+    ax.barh(np.arange(len(rows)), cs01[rows], xerr=None if errors is None else errors[rows])
     largest = [names[row] for row in rows]
     shown = [printable(name if len(name) <= 32 else name[:31] + "…") for name in largest]
     ax.set_yticks(np.arange(len(rows)), shown, fontsize="small", **as_text("".join(shown)))

@@ -19,7 +19,8 @@ dt { color: #566273 } dd { margin: 0; overflow-wrap: anywhere }
 .answer { font-size: 1.2em; white-space: pre-line }
 .table { overflow: auto; max-height: 26em; margin: 1.2em 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-caption { text-align: left; font-weight: 600; padding-bottom: .3em; white-space: nowrap }
+caption { text-align: left; font-weight: 600; padding-bottom: .3em }
+caption { width: max-content; max-width: min(90vw, 1180px) }
 th, td { padding: .2em .7em; border-bottom: 1px solid #e3e7ed } td { white-space: nowrap }
 th { font-weight: 500; color: #566273; vertical-align: bottom }
 th { position: sticky; top: 0; background: white }
