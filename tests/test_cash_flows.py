@@ -4,8 +4,10 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import assert_within, flat_market, long_but
+from test_cli import PRICE, column, in_python, run, run_json
 from test_forward import MARKET, MODEL, POOL, SURFACE, tranches
 
 import diffcdo as dc
@@ -68,6 +70,18 @@ def test_a_forward_tranche_pays_nothing_before_its_start(conventions):
     assert min(row["start"] for row in table.rows) == "2026-06-20"
     assert all(0.96 < row["discount_factor"] < 1 for row in table.rows)
     assert_within(by_trade(table), dc.price(trades, market, SURFACE).pv, rtol=1e-12)
+
+
+@pytest.mark.long
+def test_the_command_lists_the_flows_of_a_forward_tranche():
+    command = (*PRICE, "--correlation", 0.3, "--start", "2026-06-20")
+    record, (spot, market) = run_json(*command, "--cash-flows"), in_python()
+    trades = dc.Tranche(spot.pool, spot.attach, spot.detach, "3Y", coupon=0.05, start="2026-06-20")
+    expected, flows = dc.price(trades, market, MODEL).pv, pd.DataFrame(record["cash_flows"])
+    assert_within(column(record["results"], "pv"), expected, rtol=1e-12)
+    assert_within(flows.groupby("id", sort=False).pv.sum(), expected, rtol=1e-12)
+    assert flows.start.min() == "2026-06-20"
+    assert "discount" in run(*command, "--cash-flows").stdout
 
 
 def test_a_book_s_bad_trade_is_named():

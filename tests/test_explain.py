@@ -59,6 +59,20 @@ def test_a_revaluation_of_swaps_with_every_kind_of_change():
     assert_close(total.get_width(), expected.sum(), 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_any_revaluation_adds_up_and_is_undone_by_its_reverse(seed):
+    rng = np.random.default_rng(seed)
+    moves = dict(zip(names(4), rng.uniform(-0.3, 0.5, 4), strict=True))
+    shock = {"rates_bp": rng.normal(0, 30), "recovery": rng.uniform(-0.1, 0.1)}
+    after = with_basis(MARKET.shocked(proportion=moves, **shock), rng.uniform(0.8, 1.2))
+    there, back = (dc.explain(SWAPS, *x, greeks=False) for x in ((MARKET, after), (after, MARKET)))
+    assert_adds_up(there)
+    assert_adds_up(back)
+    assert_within(there.total, values(SWAPS, after) - values(SWAPS, MARKET), atol=1e-13)
+    assert_within(back.total, -there.total, atol=1e-13)
+    assert (np.sign(there.revaluation.by_name[0]) == np.sign([*moves.values()])).all()
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     "cause", ["carry", "rates", "recoveries", "spreads", "index_basis", "model"]

@@ -87,6 +87,18 @@ def test_a_series_dates_the_start_too():
     assert (trade.start, trade.maturity) == ((dt.date(2027, 12, 20),), (dt.date(2031, 12, 20),))
 
 
+def test_a_start_in_a_trade_file(tmp_path):
+    path, pools = tmp_path / "trade.toml", f"[pools.A]\nmembers = {list(POOL.names)}\n"
+    trade = '[[trades]]\npool = "A"\nattach_pct = 0\ndetach_pct = 15\nmaturity = "1Y"\n'
+    forward = trade + "start = 2026-02-11\n"
+    path.write_text(pools + forward)
+    assert dc.read_trade(path).start == (dt.date(2026, 2, 11),)
+    for rest, message in (("reset = true", "strikes reset"), (trade, "all have a start, or none")):
+        path.write_text(pools + forward + rest)
+        with pytest.raises(dc.InputError, match=message):
+            dc.read_trade(path)
+
+
 def test_what_cannot_be_priced_is_refused():
     with pytest.raises(dc.InputError, match="strikes reset at its start is not priced"):
         tranches(start="6M", reset=True)

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 from support import DATE, FLAT, assert_close, assert_within, central, long_but, stand_in_quotes
-from test_cli import column, run, run_json
+from test_cli import DAY, column, in_python, run, run_json
+from test_cli import POOL as POOL_FILE
 
 import diffcdo as dc
 
@@ -65,6 +66,21 @@ def test_put_call_parity(kind, defaults, scale):
     assert (premiums >= 0).all()
     if not scale:
         assert_within(premiums[::2], np.maximum(forward, 0), atol=1e-10)
+
+
+@BOTH_KINDS
+@pytest.mark.parametrize("seed", range(5))
+def test_a_payer_gains_from_volatility_from_wider_spreads_and_from_a_lower_strike(kind, seed):
+    rng = np.random.default_rng(seed)
+    spreads = np.sort(rng.uniform(0.008, 0.03, 4))
+    strikes = spreads if kind == "strike_spread" else 1 - np.asarray(upfront_at_expiry(spreads))
+    payers, volatility = options(kind, **{kind: strikes}, side="payer"), VOLATILITY[kind]
+    market = MARKET.shocked(proportion=rng.uniform(-0.3, 0.5))
+    premiums = dc.price(payers, market, volatility).upfront
+    assert (np.diff(premiums) < 0).all()
+    assert (dc.price(payers, market, volatility * rng.uniform(1.1, 3)).upfront > premiums).all()
+    wider = market.shocked(bp={f"N{rng.integers(4)}": rng.uniform(1, 100)})
+    assert (dc.price(payers, wider, volatility).upfront > premiums).all()
 
 
 @pytest.mark.long
@@ -239,6 +255,46 @@ def test_a_bad_option_is_named(terms, message):
     usual = {"expiry": "3M", "maturity": END, "strike_spread": 0.01, "volatility": 0.5}
     with pytest.raises(dc.InputError, match=message):
         dc.price(dc.IndexOption(POOL, coupon=0.01, **usual | terms), MARKET)
+
+
+OPTION_FILE = """
+[pools.A]
+members = ["Stand-in 1", "Stand-in 2"]
+
+[[trades]]
+index = "A"
+expiry = 2026-03-18
+maturity = 2028-12-20
+side = "payer"
+coupon_bp = 100
+"""
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("", "exactly one of 'strike_bp' and 'strike_price_pct'"),
+        ("strike_bp = 90\nstrike_price_pct = 99", "exactly one of"),
+        ("strike_bp = 90\nvolatility = 50", "volatility"),
+        ("strike_bp = 'wide'", "strike_bp"),
+        ("strike_bp = 90\nvolatility_pct = -5", "volatility"),
+        ("strike_bp = 90\nearlier_defaults = ['Z']", "earlier_defaults has 'Z'"),
+    ],
+)
+def test_a_bad_option_in_a_file_is_named(keys, message, tmp_path):
+    (tmp_path / "book.toml").write_text(OPTION_FILE + keys)
+    assert message in dc.read_book(tmp_path / "book.toml").errors["trade 1"]
+
+
+@pytest.mark.long
+def test_a_book_of_options_needs_a_volatility_and_no_model(tmp_path):
+    (tmp_path / "book.toml").write_text(OPTION_FILE + "strike_price_pct = 99\nnotional = 100")
+    pool, market = dc.Pool(["Stand-in 1", "Stand-in 2"]), in_python()[1]
+    option = dc.IndexOption(pool, EXPIRY, "2028-12-20", coupon=0.01, strike_price=0.99)
+    command = ("book", POOL_FILE, tmp_path / "book.toml", *DAY, "--no-risk")
+    rows = run_json(*command, "--volatility", "5%")["results"]
+    assert_close(rows[0]["pv"], 100 * dc.price(option, market, 0.05).pv, 1e-10)
+    assert "needs a volatility" in run(*command, status=2).stderr
 
 
 def test_a_number_is_no_model_for_a_tranche():
