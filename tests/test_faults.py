@@ -17,7 +17,7 @@ from test_cli import CALIBRATE, DATA, PRICE, run, run_json
 import diffcdo as dc
 from diffcdo.cli.app import _set_up_jax
 from diffcdo.models.recovery import _noise_rule
-from diffcdo.report.page import Page
+from diffcdo.report.page import Answer, Page
 
 PRICED = [*PRICE, "--correlation", 0.3]
 
@@ -123,7 +123,7 @@ def test_at_zero_spreads_the_proportional_delta_is_its_limit_and_any_name_is_dra
     assert_within(risk.proportional_index_delta, risk.index_delta)
     with warnings.catch_warnings():
         warnings.simplefilter("error")  # Matplotlib warns of each letter that it draws as a box
-        assert "<img" in Page("", {}, [], [lambda ax: dc.plot.deltas(risk, ax=ax)]).html()
+        assert "<img" in Page("", Answer(), [], [lambda ax: dc.plot.deltas(risk, ax=ax)], {}).html()
 
 
 @pytest.mark.parametrize("noise", [0.3, 0.5, 0.6, 1, 2, 3])

@@ -16,8 +16,9 @@ Arrays = list[np.ndarray]  # one for each of the model's
 class ModelMove(NamedTuple):
     """The parameters at a fraction t of the move are x + t change + t (t - 1) bend.
 
-    A price's slope in a correlation sin²θ is infinite at 1, but its slope in the angle θ is not. So
-    the path follows the angle. Only the terms of second order depend on the bend.
+    A correlation rho follows its angle, arcsin rho. A joint default probability's slope in rho has
+    the factor 1 / √(1 - rho²), which is infinite at 1, and its slope in the angle does not. Only
+    the terms of second order depend on the bend.
     """
 
     first: Model | None
@@ -50,8 +51,8 @@ class ModelMove(NamedTuple):
 
 
 def _bend(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    first, second = np.arcsin(np.sqrt(np.clip([old, new], 0, 1)))
-    return np.where((old >= 0) & (new >= 0), new - old - np.sin(2 * first) * (second - first), 0)
+    first, second = np.arcsin(np.clip([old, new], -1, 1))
+    return new - old - np.cos(first) * (second - first)
 
 
 def arrays_of(model: Any) -> Arrays:
