@@ -104,7 +104,7 @@ def test_the_command_line_prices_in_float32():
     single, double = (
         run_json(*PRICED, *x)["results"][1]["pv"] for x in (["--precision=float32"], [])
     )
-    assert single == np.float32(single) != double
+    assert single == float(np.float32(single)) != double
     assert_within(single, double, rtol=1e-3)
 
 
