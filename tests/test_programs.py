@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
-from support import assert_within
+from support import assert_within, flat_market
 
 import diffcdo as dc
 from diffcdo.numerics import cache, mappings, programs
@@ -253,6 +253,19 @@ def test_the_limit_covers_traces_and_executables(folder):
     for by in range(8):
         in_a_new_run(X, by=by)
     assert 0 < sum(path.stat().st_size for path in folder.iterdir()) <= 12_000
+
+
+@pytest.mark.long
+def test_a_price_after_a_fit_uses_the_kept_program_of_its_search(folder, events):
+    market = flat_market([0.01, 0.02, 0.03, 0.04])
+    quotes = dc.TrancheQuotes(
+        dc.Pool(market.names), [0, 0.2], [0.2, 0.4], "1Y", running=[0.06, 4e-3]
+    )
+    engine = dc.ConditionalNormal()
+    fit = dc.calibrate(dc.DefaultIndicatorCopula(), quotes, market, engine=engine, max_steps=1)
+    events.clear()
+    dc.price(quotes.tranches, fit.market, fit.model, engine=engine)
+    assert "backend_compile_duration" not in events
 
 
 def test_keep_programs_refuses_bad_input(tmp_path):

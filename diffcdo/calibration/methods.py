@@ -35,7 +35,7 @@ from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
 from diffcdo.models.copulas.gaussian import GaussianCopula
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.unconstrained import Chart
-from diffcdo.numerics.arrays import chosen, library_for, on_device
+from diffcdo.numerics.arrays import chosen, library_for, on_device, on_host
 from diffcdo.numerics.pinning import unpinned
 from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.preparation import prepare
@@ -166,7 +166,10 @@ class Smoothed(Procedure):
                 if final := ended and search.smoothness in (None, smoothness):
                     model, fall = dic.finished.shared()(misfit.trial(found.free))
                 else:
-                    model = on_device(chart.at(found.free))
+                    model = chart.at(found.free)
+                # A kept program's result is committed to its device. `price` would compile again
+                # for such a model, rather than use the search's program.
+                model = on_device(on_host(model))
                 explain = functools.partial(_ending, found, search, tried, chart, model)
                 solution = _solution(model, found, fitted, explain, final)
                 yield solution._replace(fall=fall, smoothness=smoothness)
