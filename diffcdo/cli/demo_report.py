@@ -15,7 +15,7 @@ from diffcdo.report.page import Plot
 from diffcdo.report.results import ResultTable
 
 Fits = dict[str, dc.Fit]
-_STEPS = {"Conditional Survival": 4}  # from each start, which bring it inside the bid-ask
+_STEPS = {"Conditional Survival": 2}  # from each start, which bring it inside the bid-ask
 _BESPOKE = [0, 0.02, 0.05, 0.1, 0.15, 0.3, 1]
 _LAYERS = np.r_[0:0.3:0.01, np.linspace(0.3, 1, 31)]  # their edges, for the plot of the loss's tail
 
