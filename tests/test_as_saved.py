@@ -6,7 +6,7 @@ from test_cli import run, run_json
 
 import diffcdo as dc
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(is not used|left out)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*((is|are) not used|left out)")
 
 
 def checked(path, *steps):

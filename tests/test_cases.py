@@ -309,7 +309,7 @@ def test_a_vendor_s_base_correlations_price_by_model():
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:.*is not used")
+@pytest.mark.filterwarnings("ignore:.*(is|are) not used")
 def test_a_day_of_ig45_calibrates_as_its_files_were_saved(reference_data):
     days = reference_data / "cdx-ig45-nine-days"
     files = [reference_data / "as-saved" / "ig45-nine-days.csv", days / "quotes.csv"]

@@ -72,6 +72,8 @@ def test_values_become_fractions(write):
 def test_a_column_of_remarks_is_passed_over_with_a_warning(write):
     with pytest.warns(UserWarning, match="column 'sector' is not used"):
         assert dc.read_pool(write("name,sector\nA,banks\n")).names == ("A",)
+    with pytest.warns(UserWarning, match="columns 'sector', 'country' are not used"):
+        assert dc.read_pool(write("name,sector,country\nA,banks,FR\n")).names == ("A",)
 
 
 def test_no_name_is_dropped_and_no_option_ignored_in_silence(write):

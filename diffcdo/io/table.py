@@ -197,7 +197,9 @@ class Table:
             ):
                 named = read_option("columns", {could_be: text}, f'"{could_be}={text}"')
                 advice = f". If {text!r} holds the {could_be}, give {named}"
-            self.warn(f"column {listing([h.text for h in unused.values()], 6)} is not used{advice}")
+            texts = listing([heading.text for heading in unused.values()], 6)
+            subject = f"columns {texts} are" if len(unused) > 1 else f"column {texts} is"
+            self.warn(f"{subject} not used{advice}")
 
     def warn(self, text: str) -> None:
         warnings.warn(f"{self.grid.label}: {text}", stacklevel=1)
