@@ -15,7 +15,9 @@ def hat_weights(
     gaps = (means[:, None] - nodes[None]) / deviation
     # The part of E[max(Z - node, 0)] that is due to the noise, which keeps both tails accurate.
     noise = deviation * (normal_pdf(gaps) - jnp.abs(gaps) * normal_cdf(-jnp.abs(gaps)))
-    spread = jnp.diff(jnp.diff(noise), prepend=0.0, append=0.0) / (nodes[1] - nodes[0])
+    # Second differences, as a product: by `jnp.diff`, XLA would work out the noise four times.
+    differences = np.diff(np.diff(np.eye(len(nodes))), prepend=0.0, append=0.0)
+    spread = einsum("ck,kl->cl", noise, differences) / (nodes[1] - nodes[0])
     return _shares(nodes, means) + spread
 
 
