@@ -21,5 +21,10 @@ p = fit.model.conditional_default_probabilities(fit.market, weeks)
 fall = max(0.0, float(-np.diff(p, axis=1).min()))
 print(f"RMS {rms:.2f} bp, worst {worst:.2f} bp, at smoothness {fit.smoothness}: {fit.message}")
 print(f"the greatest weekly fall in a conditional default probability is {fall:.1e}")
-if rms > 3 or worst > 10 or fall > 1e-12:
-    sys.exit("the fit is worse than expected: 3 bp, 10 bp and no fall")
+
+marked_down = dc.DefaultIndicatorCopula(recovery=dc.MarkdownRecovery())
+second = dc.calibrate(marked_down, quotes, market, engine=dc.ConditionalNormal())
+second_worst = np.abs(errors_bp(second)).max()
+print(f"with the markdown recovery and the normal approximation, worst {second_worst:.2f} bp")
+if rms > 3 or max(worst, second_worst) > 10 or fall > 1e-12:
+    sys.exit("a fit is worse than expected: 3 bp, 10 bp and no fall")
