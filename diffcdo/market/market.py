@@ -135,9 +135,6 @@ class Market(Shown):
             conventions: "market", "mid-period" or "period-end".
             tenors: the tenors or dates up to which the hazards hold, shortest first.
 
-        Attributes:
-            coupons: [name], or one for all, as fractions.
-
         Returns:
             The market.
 
