@@ -15,7 +15,6 @@ from diffcdo.market.dates import DateLike
 from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool, require_plain
 from diffcdo.models.base import Model
-from diffcdo.numerics.arrays import promote
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.consistency import TOLERANCE
 from diffcdo.pricing.preparation import engine_for_task, prepare
@@ -139,5 +138,4 @@ def _quarters(market: Market, horizon: dates.Maturity) -> list[dt.date]:
 
 @program
 def _losses(problem: Problem) -> tuple[jax.Array, jax.Array]:
-    problem = promote(problem)
     return problem.final_losses(), problem.payoff.seasoning(problem.curves.recoveries)[0] > 0

@@ -25,8 +25,9 @@ from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model, Scope
-from diffcdo.numerics.arrays import einsum, promote
+from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.loops import map_each
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import prepare, require_joint
 from diffcdo.pricing.prices import shaped
@@ -112,9 +113,10 @@ def _without(trades: Tranche, seller: str) -> Tranche:
 @program
 def _risk(problem: Problem, bound: Any, curves: Curves) -> CounterpartyRisk:
     """`bound` and `curves` cover the pool's names and then the seller, as the last name."""
-    problem, bound, curves = promote((problem, bound, curves))
     payoff, engine = problem.payoff, problem.engine
-    wide = bound.defaults(payoff, curves).replace(present=jnp.append(payoff.holdings.present, True))
+    wide = replace(
+        bound.defaults(payoff, curves), present=jnp.append(payoff.holdings.present, True)
+    )
     if simulated := isinstance(engine, MonteCarlo):
         free, changes = engine.path_means(_observe, payoff, wide).transpose(2, 0, 3, 4, 1)
     else:

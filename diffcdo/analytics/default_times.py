@@ -17,7 +17,6 @@ from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
 from diffcdo.models.factor import BoundFactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.numerics.arrays import promote
 from diffcdo.numerics.derivatives import without_derivatives
 from diffcdo.numerics.limits import affordable_paths
 from diffcdo.numerics.programs import program
@@ -92,4 +91,4 @@ def _default_times(given: tuple[BoundFactorModel, Curves, Any], key: Array, *, p
         batches = jax.lax.map(one_batch, jax.random.split(key, math.ceil(paths / shape[1])))
         return batches.reshape(-1, shape[0])[:paths]
 
-    return without_derivatives(simulate, promote(given))
+    return without_derivatives(simulate, given)

@@ -16,7 +16,7 @@ from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import einsum, epsilon, promote
+from diffcdo.numerics.arrays import einsum, epsilon
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import prepare_pool
 from diffcdo.pricing.problem import Problem
@@ -104,7 +104,6 @@ def loss_distribution(
 
 @program
 def _distribution(problem: Problem) -> tuple[Array, Array]:
-    problem = promote(problem)
     defaults = problem.bound.defaults(problem.payoff, problem.curves)
     losses, probabilities = problem.engine.distribution(problem.payoff, defaults)
     order = jnp.argsort(losses)

@@ -20,7 +20,6 @@ from diffcdo.market.pool import Part, Pool
 from diffcdo.models.base import Model
 from diffcdo.models.factor import BoundFactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.numerics.arrays import promote
 from diffcdo.numerics.derivatives import nan_gradient
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import bind_names, horizon_years
@@ -84,7 +83,6 @@ def joint_loss_distribution(
 def _distribution(
     bound: BoundFactorModel, curves: Curves, time: Any, nest: Nest, plan: Recursion
 ) -> JointLossDistribution:
-    bound, curves, time, nest, plan = promote((bound, curves, time, nest, plan))
     scenarios = bound.scenarios(Marginals.of(curves, time[None]))
     network = nest.network(curves.recoveries, None, losses=True)
     losses = tuple(levels + nan_gradient(network) for levels in plan.levels)

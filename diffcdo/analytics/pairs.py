@@ -15,7 +15,6 @@ from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
 from diffcdo.models.factor import BoundFactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.numerics.arrays import promote
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import bind_names, horizon_years
 
@@ -80,5 +79,4 @@ def default_correlations(
 
 @program
 def _pairs(bound: BoundFactorModel, curves: Curves, time: Any) -> Float[Array, "name name"]:
-    bound, curves, time = promote((bound, curves, time))
     return bound.pair_probabilities(Marginals.of(curves, time[None]))[0]

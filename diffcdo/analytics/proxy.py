@@ -16,6 +16,7 @@ from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
 from diffcdo.models.copulas.elliptical_checks import checked_one_correlation
 from diffcdo.models.copulas.gaussian import GaussianCopula
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import implicit_root
 from diffcdo.pricing.preparation import prepare
@@ -150,7 +151,7 @@ def _attachments(problem: Problem, spreads: Array, lower: Array, upper: Array) -
     def excess(attach: Array, args: tuple[Problem, Array]) -> Array:
         (problem, spreads), flat = args, attach.ravel()
         strikes = {"attach": flat, "detach": jnp.minimum(flat + problem.payoff.detach, 1)}
-        moved = problem.with_payoff(problem.payoff.replace(**strikes, fixed_strikes=False))
+        moved = problem.with_payoff(replace(problem.payoff, **strikes, fixed_strikes=False))
         return jnp.arcsinh(1 - priced(moved)[0].par_spread.reshape(attach.shape) / spreads)
 
     return implicit_root(excess, (problem, spreads), jnp.minimum(lower + 0.05, upper), lower, upper)

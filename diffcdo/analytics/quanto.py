@@ -13,7 +13,7 @@ from diffcdo.market.dates import longest
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool, require_plain
 from diffcdo.models.dic.multi_factor import MultiFactorDIC
-from diffcdo.numerics.arrays import nan_unless, promote, take
+from diffcdo.numerics.arrays import nan_unless, take
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.special import normal_cdf, normal_quantile
 from diffcdo.pricing.preparation import engine_for_task, prepare, prepare_pool
@@ -85,7 +85,6 @@ def quanto_price(
 def _value(
     problem: Problem, home: Problem, foreign: Problem, volatility: Array, correlation: Array
 ) -> Valuation:
-    problem, home, foreign = promote((problem, home, foreign))
     times = problem.payoff.dates.times
 
     def scenarios_of(one: Problem) -> Scenarios:

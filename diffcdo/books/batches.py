@@ -18,6 +18,7 @@ from diffcdo.market.dates import Maturity
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.models.base import Model, Scope
 from diffcdo.numerics.arrays import is_key, library_for, on_host
+from diffcdo.numerics.modules import replace
 from diffcdo.pricing.preparation import Options, prepare
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.book import Book
@@ -69,7 +70,7 @@ def batches_of(
         except InputError as error:
             errors[place] = str(error)
             continue
-        own = on_host(problem.with_model(None).replace(curves=None))
+        own = on_host(replace(problem.with_model(None), curves=None))
         leaves, structure = jax.tree.flatten(own)
         sharing = problem.bound.sharing()
         shares = sharing is not None and isinstance(problem.engine, QuadratureEngine)
@@ -96,5 +97,5 @@ def _whole_market(
     rows, curves = np.arange(len(layout.names)), curves_of(market, layout)
     rows = np.where(np.isin(rows, held), rows, held[0])
     bound = model.bind(Scope(layout, curves, rows, maturity))
-    whole = first.replace(curves=curves.select(rows), bound=bound)
+    whole = replace(first, curves=curves.select(rows), bound=bound)
     return on_host(whole.with_payoff(first.payoff.resized(len(rows))))

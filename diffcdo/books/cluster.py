@@ -12,9 +12,16 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from diffcdo.books.batches import Batch
-from diffcdo.books.workers import CHUNK, OTHER_SOURCE, Outcome, Task, figures_of, terms_of
+from diffcdo.books.workers import (
+    CHUNK,
+    OTHER_SOURCE,
+    Outcome,
+    Task,
+    figures_of,
+    source_digest,
+    terms_of,
+)
 from diffcdo.errors import InputError
-from diffcdo.numerics.cache import source_digest
 
 WAIT_VARIABLE = "DIFFCDO_CLUSTER_WAIT"
 _USUAL_WAIT, _POLL = 60.0, 0.1  # seconds
@@ -93,7 +100,7 @@ def _require_same_source(client: Any, wait: float) -> None:
 
     def digest() -> str | None:  # sent whole, so that it runs beside any diffcdo, or none
         try:
-            from diffcdo.numerics.cache import source_digest
+            from diffcdo.books.workers import source_digest
         except ImportError:
             return None
         return source_digest()

@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 from diffcdo.engines.base import Engine
 from diffcdo.greeks.quotes import cs01_of
 from diffcdo.market.curves import Curves
-from diffcdo.numerics.arrays import einsum, promote, take
+from diffcdo.numerics.arrays import einsum, take
 from diffcdo.numerics.devices import on_each_device
 from diffcdo.numerics.loops import map_where
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.valuation import Valuation
@@ -47,7 +48,6 @@ class Figures(NamedTuple):
 @program
 def name_terms(problem: Problem, *, risk: bool) -> NameTerms:
     """The model's terms by name, from a problem that has a row for every name in the market."""
-    problem = promote(problem)
 
     def terms(hazards: Array, shift: Array) -> Any:
         bound = problem.bound.shifted(shift).sharing()
@@ -85,12 +85,12 @@ def chunk_figures(
         return map_where(share[1], lambda problem: _figures(problem, *common), share[0])
 
     mesh = jax.sharding.get_abstract_mesh() if mesh is None else mesh
-    return on_each_device(own_share, *promote(((trades, live), (shared, terms))), mesh)
+    return on_each_device(own_share, (trades, live), (shared, terms), mesh)
 
 
 def _figures(problem: Problem, shared: Shared, terms: NameTerms | None) -> Figures:
     rows, slopes = problem.contract.rows, cast(Any, shared.hazard_slopes)
-    problem = problem.with_model(shared.model).replace(curves=shared.curves.select(rows))
+    problem = replace(problem.with_model(shared.model), curves=shared.curves.select(rows))
     own = take(terms, rows)
     point = (problem.curves.hazards, jnp.zeros(2), own and own.values)
 

@@ -1,8 +1,11 @@
 """Runs a book's chunks on this process's devices."""
 
+import functools
+import hashlib
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,7 +15,6 @@ from diffcdo.books.batches import Batch, Chunk
 from diffcdo.books.kernel import Figures, NameTerms, Shared, chunk_figures, name_terms
 from diffcdo.errors import InputError
 from diffcdo.numerics.arrays import on_host, take
-from diffcdo.numerics.cache import source_digest
 from diffcdo.pricing.problem import Problem
 
 CHUNK = 16  # trades for one device, or for one task
@@ -82,3 +84,10 @@ class Task:
             raise InputError(OTHER_SOURCE.format("a worker"))
         with jax.enable_x64(self.x64):
             return self.work(*args)
+
+
+@functools.cache
+def source_digest() -> str:
+    """Of all diffcdo's source, whatever the system's line ends and order of files."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files)).replace(b"\r", b"")).hexdigest()

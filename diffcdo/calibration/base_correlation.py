@@ -12,9 +12,10 @@ from diffcdo.market import dates
 from diffcdo.market.market import Market
 from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
-from diffcdo.numerics.arrays import einsum, epsilon, library_for, on_host, promote, take
+from diffcdo.numerics.arrays import einsum, epsilon, library_for, on_host, take
 from diffcdo.numerics.derivatives import implicit
-from diffcdo.numerics.programs import is_tracing, repeat, repeated_program
+from diffcdo.numerics.modules import replace
+from diffcdo.numerics.programs import is_tracing, program, repeat
 from diffcdo.numerics.roots import find_root
 from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
@@ -120,7 +121,7 @@ def _values(correlations: Array, args: Any) -> ByStep:
     """Each quote's pv under the surface of these correlations. It is 0 at the solution."""
     problem, rows, spreading = args
     grid = einsum("mkr,r->mk", spreading, correlations)
-    surface = problem.bound.model.replace(correlations=grid, interpolation="correlation")
+    surface = replace(problem.bound.model, correlations=grid, interpolation="correlation")
     return priced(problem.with_model(surface))[0].pv[rows]
 
 
@@ -179,7 +180,7 @@ def quote_values(problem: Problem, strips: Strips, solved: Solved) -> QuoteValue
             by_maturity = [np.interp(strike, strips.strikes, x) for x in np.asarray(correlations)]
             held = np.array(np.interp(problem.payoff.dates.horizons[end], times, by_maturity))
             quote = problem.select(np.int32(row))
-            quote = quote.with_payoff(quote.payoff.replace(detach=np.array([strike], float)))
+            quote = quote.with_payoff(replace(quote.payoff, detach=np.array([strike], float)))
             bases[end, strike] = on_host(
                 _solve_strike(quote, np.zeros(3), held, held, held.repeat(2))
             )[2]
@@ -189,13 +190,12 @@ def quote_values(problem: Problem, strips: Strips, solved: Solved) -> QuoteValue
     return QuoteValues(upfront, annuity / size, protection / annuity)
 
 
-@repeated_program
+@program
 def _solve_strike(
     quote: Problem, below: Any, guess: Any, slope: Any, ends: Any
 ) -> tuple[Array, Array, Array]:
     """One step of `Solved`, given the base tranche `below`. The root lies between the `ends`."""
-    quote, below, guess, slope, ends = promote((quote, below, guess, slope, ends))
-    base, terms = quote.with_payoff(quote.payoff.replace(attach=jnp.zeros(1))), quote.contract
+    base, terms = quote.with_payoff(replace(quote.payoff, attach=jnp.zeros(1))), quote.contract
 
     def overpayment(correlation: Array) -> tuple[Array, Array]:
         """upfront + coupon * annuity - protection, which rises with correlation.

@@ -15,7 +15,7 @@ from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
 from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
 from diffcdo.models.copulas.gaussian import GaussianCopula
-from diffcdo.numerics.arrays import epsilon, promote
+from diffcdo.numerics.arrays import epsilon
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.loops import map_each
 from diffcdo.numerics.programs import program
@@ -108,7 +108,6 @@ def _worths(roots: Float[Array, "root 1"], problem: Problem) -> Float[Array, "ro
 
 @program
 def _roots(problem: Problem) -> Float[Array, "quote 2"]:
-    problem = promote(problem)
     fixed, rows = jax.lax.stop_gradient(problem), jnp.arange(len(problem.contract.coupon))
     roots, found = jax.lax.map(lambda row: _pair(fixed.select(row)), rows)
     roots = implicit(_worths, roots.reshape(-1, 1), problem).reshape(roots.shape)

@@ -20,9 +20,10 @@ from diffcdo.models.dic.model import DefaultIndicatorCopula, at_nodes
 from diffcdo.models.dic.scenarios import maturity_scales
 from diffcdo.models.marginals import Marginals
 from diffcdo.models.unconstrained import Free
-from diffcdo.numerics.arrays import einsum, epsilon, library_for, promote
+from diffcdo.numerics.arrays import einsum, epsilon, library_for
 from diffcdo.numerics.derivatives import by_reverse_jacobian
-from diffcdo.numerics.programs import is_tracing, program, repeated_program
+from diffcdo.numerics.modules import replace
+from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.pricing.problem import Problem
 
 _STAGES = (20.0, 6.0, 2.0, 0.6, 0.2, 0.06)  # of smoothness
@@ -61,7 +62,7 @@ class FactorMisfit(QuoteMisfit):
     """The quotes' errors, between the penalties on logs that fall and those on roughness."""
 
     smoothness: Any
-    thorough: Any = False  # whether small gains are worth their steps
+    thorough: Any = np.False_  # whether small gains are worth their steps
     first_damping: ClassVar[float] = 1e-5
 
     def at(self, free: Free) -> Point:
@@ -101,22 +102,20 @@ class FactorMisfit(QuoteMisfit):
         """Whether the start is so near the quotes that the first stage would mostly smooth it."""
         if is_tracing():
             return False
-        errors = np.asarray(self.replace(smoothness=_STAGES[0]).at(self.chart.start()).errors)
+        errors = np.asarray(replace(self, smoothness=_STAGES[0]).at(self.chart.start()).errors)
         misses, rough = np.split(errors[self.one_sided :] ** 2, [len(self.targets.fitted)])
         return bool(rough.sum() > 4 * misses.sum())
 
 
-@repeated_program
+@program
 def _penalised(misfit: FactorMisfit, free: Free, misses: Errors) -> Errors:
-    misfit, free = promote((misfit, free))
     return misfit.joined(free, misses, _least_growth(misfit.trial(free)))
 
 
-@program(light=True)
+@program
 def finished(problem: Problem) -> tuple[Any, Float[Array, ""]]:
     """The model on the pool's scale, and the greatest fall in any name's conditional default
     probability from one of the quotes' dates to the next. Above 0, that is an arbitrage in time."""
-    problem = promote(problem)
     p = at_nodes(problem.bound, problem.curves, problem.payoff.dates.times)
     return _on_the_pool_s_scale(problem), -jnp.diff(p, axis=0, prepend=0.0).min()
 

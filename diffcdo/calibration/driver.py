@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 from diffcdo.calibration.misfit import Misfit
 from diffcdo.calibration.optimisers import PATIENCE, Descent, Optimiser
 from diffcdo.models.unconstrained import Free
-from diffcdo.numerics.arrays import library_for, on_host, promote
+from diffcdo.numerics.arrays import library_for, on_host, promote, stop_gradient
 from diffcdo.numerics.derivatives import implicit
-from diffcdo.numerics.programs import is_tracing
+from diffcdo.numerics.programs import is_tracing, program
 
 
 class Minimum(NamedTuple):
@@ -37,10 +37,10 @@ def minimise(
     """After each step, the best yet and whether that is final. Within a trace, only the last."""
     if is_tracing():
         capacity = 128 * math.ceil(steps / 128)  # so that a new number of steps seldom compiles
-        given = jax.lax.stop_gradient((misfit, start))
-        end, history = _whole_search(*given, optimiser, steps, capacity=capacity)
+        given = stop_gradient((misfit, start))
+        end, losses = _whole_search(*given, optimiser, np.int32(steps), capacity=capacity)
         free = stationary(misfit, end.free)
-        yield Minimum(free, end.loss, None, history, end.stalls >= PATIENCE), True
+        yield Minimum(free, end.loss, None, losses, end.stalls >= PATIENCE), True
         return
     now = optimiser.begin(misfit, start)
     history = [now.latest]
@@ -70,9 +70,9 @@ def _loss(free: Free, misfit: Misfit) -> Array:
     return misfit.loss(misfit.at(free).errors)
 
 
-@jax.jit(static_argnames="capacity")
+@program
 def _whole_search(
-    misfit: Misfit, start: Free, optimiser: Optimiser, steps: Array, *, capacity: int
+    misfit: Misfit, start: Free, optimiser: Optimiser, steps: Any, *, capacity: int
 ) -> tuple[Descent, Array]:
     def step(state: tuple[Descent, Array, Array]) -> tuple[Descent, Array, Array]:
         now, history, count = optimiser.step(misfit, state[0]), state[1], state[2] + 1
@@ -81,6 +81,6 @@ def _whole_search(
     def unfinished(state: tuple[Descent, Array, Array]) -> Array:
         return (state[0].stalls < PATIENCE) & (state[2] < steps)
 
-    first = optimiser.begin(misfit, promote(start))
+    first = optimiser.begin(misfit, start)
     history = jnp.full(capacity + 1, jnp.nan).at[0].set(first.latest)
     return jax.lax.while_loop(unfinished, step, (first, history, jnp.zeros((), int)))[:2]

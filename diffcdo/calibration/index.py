@@ -81,10 +81,10 @@ def _legs(factor: Array, step: Array | int, index: Index, conventions: Conventio
     return index_legs(curves._replace(basis=basis), weights, take(schedules, step), conventions)
 
 
-@program(light=True)
+@program
 def _solve(index: Index, running: Array, upfront: Array, *, conventions: Conventions) -> ByMaturity:
     """Bootstraps a hazard factor for each maturity, or NaN where none matches the quote."""
-    problem = promote((*index, running, upfront))
+    problem = (*index, running, upfront)
     curves, weights, schedules, running, upfront = jax.lax.stop_gradient(problem)
 
     def add_maturity(basis: Array, step: Array) -> tuple[Array, None]:

@@ -20,7 +20,7 @@ from diffcdo.choices import Recoveries
 from diffcdo.errors import InputError
 from diffcdo.market.curves import Curves
 from diffcdo.market.market import Market, curves_of, layout_of
-from diffcdo.numerics.arrays import einsum, on_host, promote
+from diffcdo.numerics.arrays import einsum, on_host
 from diffcdo.numerics.programs import program
 from diffcdo.products.contract import Contract
 from diffcdo.products.tranche import Tranche
@@ -137,9 +137,8 @@ class LossProcesses:
         return kept
 
 
-@program(light=True)
+@program
 def _terms(contract: Contract, curves: Curves) -> _Terms:
-    contract, curves = promote((contract, curves))
     payoff: Any = contract.payoff
     lower, upper = payoff.strikes()
     amounts = payoff.holdings.weights[None] * jnp.stack([1 - curves.recoveries, curves.recoveries])

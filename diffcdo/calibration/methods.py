@@ -35,8 +35,8 @@ from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
 from diffcdo.models.copulas.gaussian import GaussianCopula
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.unconstrained import Chart
-from diffcdo.numerics.arrays import chosen, library_for, on_device, on_host
-from diffcdo.numerics.pinning import unpinned
+from diffcdo.numerics.arrays import chosen, library_for, on_device
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import unchecked_price
@@ -59,7 +59,7 @@ class Target(NamedTuple):
         return prepare(self.quotes.tranches, self.market, model, self.engine)
 
     def misfit(self, kind: type[AMisfit], chart: Chart, **more: Any) -> AMisfit:
-        start = unpinned(chart.template)
+        start = chart.template
         steering = self._replace(engine=sketch_of(self.engine)).problem(start).engine
         fields = (targets_of(self.quotes), chart, steering)
         return kind.of(self.problem(start), *fields, objective=self.objective, **more)
@@ -122,7 +122,7 @@ class LeastSquares(Procedure):
                 yield (found, chart.at(found.free)), ended
 
         def solution(found: Minimum, reached: Any, final: bool) -> Solution:
-            reached = unpinned(on_device(reached))
+            reached = on_device(reached)
             explain = functools.partial(_ending, found, search, tried, chart, reached)
             return _solution(reached, found, fitted, explain, final)
 
@@ -135,13 +135,13 @@ class LeastSquares(Procedure):
                 yield solution(*best, ended and not rest)
             earlier = best
         if rest:
-            for (found, reached), ended in descent(chart.replace(template=earlier[1]), rest):
+            for (found, reached), ended in descent(replace(chart, template=earlier[1]), rest):
                 history = joined(earlier[0].history, found.history)
                 yield solution(found._replace(history=history), reached, ended)
 
     def implied(self, fit: Fit, target: Target) -> Model:
         chart = Chart.of(fit.model)
-        return unpinned(chart.at(stationary(target.misfit(QuoteMisfit, chart), chart.start())))
+        return chart.at(stationary(target.misfit(QuoteMisfit, chart), chart.start()))
 
 
 class Smoothed(Procedure):
@@ -158,18 +158,16 @@ class Smoothed(Procedure):
         warm = model.values is not None and misfit.is_warm()
         for smoothness in (stages := dic.stages(search.smoothness, warm)):
             thorough = smoothness == stages[-1] and not warm
-            misfit = misfit.replace(smoothness=smoothness, thorough=thorough)
+            misfit = replace(misfit, smoothness=smoothness, thorough=np.bool_(thorough))
             tried = f", at smoothness {smoothness:g}"
             fall: Any = np.array(np.nan)
             for found, ended in minimise(misfit, free, search.optimiser, search.max_steps):
                 found = found._replace(history=library_for(found).append(history, found.history))
                 if final := ended and search.smoothness in (None, smoothness):
-                    model, fall = dic.finished.shared()(misfit.trial(found.free))
+                    model, fall = dic.finished(misfit.trial(found.free))
                 else:
                     model = chart.at(found.free)
-                # A kept program's result is committed to its device. `price` would compile again
-                # for such a model, rather than use the search's program.
-                model = on_device(on_host(model))
+                model = on_device(model)
                 explain = functools.partial(_ending, found, search, tried, chart, model)
                 solution = _solution(model, found, fitted, explain, final)
                 yield solution._replace(fall=fall, smoothness=smoothness)

@@ -3,8 +3,8 @@
 import abc
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -12,9 +12,9 @@ from diffcdo.calibration.objectives import Targets, loss_errors, price_errors
 from diffcdo.choices import Objective
 from diffcdo.core.payoff import Dates, Expected
 from diffcdo.models.unconstrained import Chart, Free
-from diffcdo.numerics.arrays import einsum, library_for, promote
-from diffcdo.numerics.programs import repeated_program
-from diffcdo.numerics.structs import Struct, static
+from diffcdo.numerics.arrays import einsum, library_for
+from diffcdo.numerics.modules import replace
+from diffcdo.numerics.programs import program
 from diffcdo.pricing.prices import padded, priced
 from diffcdo.pricing.problem import Problem
 
@@ -23,7 +23,6 @@ Jacobian = Float[Array, "error free"]
 _FEW_VARIABLES = 16  # for which forward mode is as fast as reverse, and sooner compiled
 _FEWEST_NAMES = 32
 _THINNING = 7  # premium periods for each date of a sketch
-_priced = priced.at_once("small")
 
 
 class Point(NamedTuple):
@@ -31,7 +30,7 @@ class Point(NamedTuple):
     values: Any = None  # the quotes' `Valuation`, if that was found on the way
 
 
-class Misfit(Struct):
+class Misfit(eqx.Module):
     """Its methods call compiled programs, from the host or within a trace."""
 
     first_damping: ClassVar[float] = 0.01  # as a share of the greatest curvature
@@ -77,7 +76,7 @@ class QuoteMisfit(Misfit):
     steering: Any  # the engine for the Jacobian
     thinned: Dates  # those of the `sketch`
     filling: Float[Any, "date date"]  # interpolates from those to all the dates
-    objective: Objective | None = static()
+    objective: Objective | None = eqx.field(static=True)
 
     @classmethod
     def of(cls, problem: Problem, *fields: Any, **more: Any) -> Self:
@@ -92,7 +91,7 @@ class QuoteMisfit(Misfit):
         trial = self.trial(free)
         if self.targets.losses is not None:
             return Point(_errors(trial, self.targets, objective=None))
-        values = _priced(padded(trial))[0]
+        values = priced(padded(trial))[0]
         terms = (trial.contract.upfront, self.targets)
         return Point(price_errors(values, *terms, objective=self.objective), values)
 
@@ -102,7 +101,7 @@ class QuoteMisfit(Misfit):
             return self.at(free).errors
         trial = padded(self.trial(free))
         dates = self.thinned._replace(maturities=trial.payoff.dates.maturities)
-        return _filled_in(self, _priced(trial.with_payoff(trial.payoff.replace(dates=dates)))[1])
+        return _filled_in(self, priced(trial.with_payoff(replace(trial.payoff, dates=dates)))[1])
 
     def by_differences(self, free: Free) -> bool:
         real_pool = len(self.problem.contract.rows) >= _FEWEST_NAMES
@@ -116,7 +115,7 @@ class QuoteMisfit(Misfit):
 
     def steered(self, free: Free) -> Errors:
         """The quotes' errors on the `steering` engine."""
-        trial = self.trial(free).replace(engine=self.steering)
+        trial = replace(self.trial(free), engine=self.steering)
         return _errors(trial, self.targets, objective=self.objective)
 
     def linearised(self, free: Free) -> Jacobian:
@@ -124,22 +123,21 @@ class QuoteMisfit(Misfit):
         return (jax.jacfwd if few else jax.jacrev)(self.steered)(free)
 
 
-@repeated_program
+@program
 def _filled_in(misfit: QuoteMisfit, expected: Expected) -> Errors:
-    contract, curves = promote((misfit.problem.contract, misfit.problem.curves))
+    contract, curves = misfit.problem.contract, misfit.problem.curves
     expected = einsum("std,de->ste", expected[:, : len(contract.coupon)], misfit.filling)
     values = contract.value(expected, curves)
     return price_errors(values, contract.upfront, misfit.targets, objective=misfit.objective)
 
 
-@repeated_program
+@program
 def _errors(problem: Problem, targets: Targets, *, objective: Objective | None) -> Errors:
-    problem = promote(problem)
     if targets.losses is not None:
         return loss_errors(problem.final_losses(), targets)
     return price_errors(problem.value(), problem.contract.upfront, targets, objective=objective)
 
 
-@repeated_program
+@program
 def _jacobian(misfit: QuoteMisfit, free: Free) -> Jacobian:
-    return promote(misfit).linearised(jnp.asarray(free))
+    return misfit.linearised(free)

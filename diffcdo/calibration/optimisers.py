@@ -4,6 +4,7 @@ import abc
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +14,7 @@ from diffcdo.calibration.gauss_newton import Step, gauss_newton_step
 from diffcdo.calibration.misfit import Jacobian, Misfit, Point, counted
 from diffcdo.models.unconstrained import Free
 from diffcdo.numerics.arrays import epsilon, library_for, on_host, promote
-from diffcdo.numerics.programs import is_tracing, repeated_program
-from diffcdo.numerics.structs import Struct, static
+from diffcdo.numerics.programs import is_tracing, program
 
 PATIENCE = 3  # steps without movement before stopping, which lets a warm-up schedule start
 _DIFFERENCED_GAIN = 2e-3  # the share of the loss for which a step by differences is worth it
@@ -32,7 +32,7 @@ class Descent(NamedTuple):
     own: Any  # whatever else the optimiser keeps
 
 
-class Optimiser(Struct):
+class Optimiser(eqx.Module):
     @abc.abstractmethod
     def begin(self, misfit: Misfit, free: Free) -> Descent: ...
 
@@ -88,7 +88,7 @@ def _differences(misfit: Misfit, free: Free, finishing: Any) -> Jacobian:
 
 
 class Optax(Optimiser):
-    transformation: Any = static()
+    transformation: Any = eqx.field(static=True)
 
     def begin(self, misfit: Misfit, free: Free) -> Descent:
         errors = on_host(misfit.at(free).errors)
@@ -104,12 +104,12 @@ class Optax(Optimiser):
         return Descent(free, least, None, loss, stalls, (point, state))
 
 
-@repeated_program
+@program
 def _first_state(optimiser: Optax, free: Free) -> tuple[Free, Any]:
-    return promote((free, optimiser.transformation.init(promote(free))))
+    return promote((free, optimiser.transformation.init(free)))
 
 
-@repeated_program
+@program
 def _update(optimiser: Optax, misfit: Misfit, free: Free, state: Any) -> Any:
     """The next point and state; whether that is a move; and whether the loss was flat, or NaN."""
     import optax  # which is slow to import, and which most fits do without

@@ -13,7 +13,7 @@ from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool, require_plain
 from diffcdo.models.base import Model
 from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
-from diffcdo.numerics.arrays import epsilon, promote
+from diffcdo.numerics.arrays import epsilon
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.interpolation import linear
 from diffcdo.numerics.loops import map_each
@@ -63,7 +63,6 @@ def implied_skew(
 
 @program
 def _skew(problem: Problem) -> Float[Array, " strike"]:
-    problem = promote(problem)
     recovery, strikes = problem.bound.recovery, problem.payoff.detach
     stated = problem.bound.stated_skew(problem.payoff, problem.curves, problem.engine)
     if stated is not None:

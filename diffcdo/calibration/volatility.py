@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers, require_type
 from diffcdo.market.market import Market
-from diffcdo.numerics.arrays import epsilon, on_host, promote
+from diffcdo.numerics.arrays import epsilon, on_host
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import implicit_root
 from diffcdo.numerics.sizes import filled
@@ -54,16 +55,16 @@ def implied_volatility(
     return found
 
 
-@program(light=True)
+@program
 def _solve(problem: Problem, premiums: Array) -> Float[Array, " trade"]:
     def excess(volatility: Array, given: Any) -> Array:
         problem, premiums = given
         return (
-            problem.replace(contract=problem.contract.shifted(volatility)).value().upfront
+            replace(problem, contract=problem.contract.shifted(volatility)).value().upfront
             - premiums
         )
 
-    given, ends = promote((problem, premiums)), (0.0, MOST_VOLATILITY)
+    given, ends = (problem, premiums), (0.0, MOST_VOLATILITY)
     guess = jnp.full_like(given[1], 0.3)
     return implicit_root(excess, given, guess, *ends, most_residual=16 * epsilon() ** 0.8)
 

@@ -9,7 +9,6 @@ import numpy as np
 import diffcdo as dc
 from diffcdo.cli.fitting import progress_of
 from diffcdo.cli.output import working
-from diffcdo.numerics.programs import compiled_once
 from diffcdo.report import fit_records, records
 from diffcdo.report.page import Plot
 from diffcdo.report.results import ResultTable
@@ -20,7 +19,6 @@ _BESPOKE = [0, 0.02, 0.05, 0.1, 0.15, 0.3, 1]
 _LAYERS = np.r_[0:0.3:0.01, np.linspace(0.3, 1, 31)]  # their edges, for the plot of the loss's tail
 
 
-@compiled_once("brisk")
 def rival_fits(quotes: dc.TrancheQuotes, market: dc.Market) -> Fits:
     """Each from its default start. The normal approximation compiles soonest."""
     recovery, fits = dc.MarkdownRecovery(), {}

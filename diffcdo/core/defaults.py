@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -11,7 +12,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from diffcdo.core.paths import FactorPaths
 from diffcdo.core.scenarios import Conditional, Scenarios
 from diffcdo.market.curves import Curves
-from diffcdo.numerics.structs import Struct
 
 _SHIFT, _STRETCH = -1.0, 1.5  # of the first normal. No path's weight is then above 2.3
 
@@ -65,7 +65,7 @@ class Followed(NamedTuple):
     quadrature: Callable[[np.ndarray], Scenarios]  # the most accurate rule at some of the dates
 
 
-class JointDefaults(Struct):
+class JointDefaults(eqx.Module):
     """A factor model together with the curves of a pool's names."""
 
     curves: Curves  # with the recoveries that the contract pays

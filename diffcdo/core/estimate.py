@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 
-from diffcdo.numerics.structs import Struct
 
-
-class Estimate(Struct):
+class Estimate(eqx.Module):
     """Independent estimates of the same pytree, along a first axis. An exact result has one.
 
     Args:

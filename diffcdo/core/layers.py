@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -10,7 +11,7 @@ from diffcdo.core.paths import Amounts
 from diffcdo.core.payoff import Dates, Expected, OfSums, of_outstanding, outstanding
 from diffcdo.core.scenarios import Outcomes, RandomRecovery, Scenarios, Usual, moments
 from diffcdo.numerics.arrays import epsilon, nan_unless, repeated
-from diffcdo.numerics.structs import static
+from diffcdo.numerics.modules import replace
 
 
 class Layers(NamedTuple):
@@ -54,7 +55,7 @@ class Side(NamedTuple):
             return scenarios, self.layers
         conditional = _OnSide(scenarios.conditional, repeated(self.losses, len(scenarios.weights)))
         layers = self.layers._replace(amounts=self.weights)
-        return scenarios.replace(conditional=conditional), layers
+        return replace(scenarios, conditional=conditional), layers
 
 
 class _OnSide(RandomRecovery):
@@ -79,8 +80,8 @@ class TrancheLoss(OfSums):
     Equal strikes share their work if they are `fixed_strikes`, which need no derivative each.
     """
 
-    amortises: bool = static()
-    fixed_strikes: bool = static()
+    amortises: bool = eqx.field(static=True)
+    fixed_strikes: bool = eqx.field(static=True)
     title: ClassVar[str] = "a tranche"
 
     def strikes(self) -> tuple[Float[Array, "side layer"], Float[Array, "side layer"]]:
@@ -112,7 +113,7 @@ class TrancheLoss(OfSums):
 
     def bare(self, lower: Array, upper: Array, dates: Dates) -> "TrancheLoss":
         """Other layers of the same pool, by side and layer, whose payoffs are left as amounts."""
-        return _BareLayers(**vars(self.replace(attach=lower, detach=upper, dates=dates)))
+        return _BareLayers(**vars(replace(self, attach=lower, detach=upper, dates=dates)))
 
     def first_equal(self, *keys: Array) -> Int[Array, " item"]:
         """For each item, the first whose keys are the same, and whose work it can share."""

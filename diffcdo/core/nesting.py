@@ -2,6 +2,7 @@
 
 from typing import ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,14 +13,14 @@ from diffcdo.core.network import Nest, Network
 from diffcdo.core.paths import Amounts
 from diffcdo.core.payoff import OfSums, Recoveries, of_outstanding, outstanding
 from diffcdo.numerics.arrays import nan_unless
-from diffcdo.numerics.structs import static
+from diffcdo.numerics.modules import replace
 
 
 class NestedLoss(OfSums):
     """The holdings are the names' notionals, seen through the layers."""
 
     nest: Nest
-    amortises: bool = static()  # whether recoveries can retire any of the trades
+    amortises: bool = eqx.field(static=True)  # whether recoveries can retire any of the trades
     title: ClassVar[str] = "a trade on nested pools"
 
     def networks(self, recoveries: Array) -> list[Network]:
@@ -34,7 +35,7 @@ class NestedLoss(OfSums):
         if networks is None or pool.stochastic or not self.amortises:
             return self
         lowest = 0.0 if detach is None else 1 - detach.max()
-        return self.replace(amortises=bool(networks[1].reach()[-1] > lowest))
+        return replace(self, amortises=bool(networks[1].reach()[-1] > lowest))
 
     def resized(self, names: int) -> Self:
         """Not padded, since its program follows its structure."""
@@ -42,7 +43,7 @@ class NestedLoss(OfSums):
 
     def after_default(self, name: Array, recovery: Array) -> Self:
         nest = self.nest.after_default(name, recovery)
-        return super().after_default(name, recovery).replace(nest=nest)
+        return replace(super().after_default(name, recovery), nest=nest)
 
     def seasoning(self, recoveries: Array) -> tuple[Array, Array]:
         lost, retired = self._realised(recoveries).sum(0)[..., 0]

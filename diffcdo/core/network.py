@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import compress
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +13,10 @@ from jaxtyping import Array, Bool, Float
 from diffcdo.checks import InputError, listing, primal
 from diffcdo.core.layers import capped
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless
-from diffcdo.numerics.structs import Struct, static
+from diffcdo.numerics.modules import replace
 
 
-class Network(Struct):
+class Network(eqx.Module):
     """Each pool has a sum, to which its names' defaults add their amounts. It passes on to its
     parent its `share` of the fraction that the sum has come from `lower` to `upper`."""
 
@@ -24,7 +25,7 @@ class Network(Struct):
     shares: Float[Array, " pool"]
     lower: Float[Array, " pool"]
     upper: Float[Array, " pool"]
-    parents: tuple[int, ...] = static()  # -1 for a pool at the top
+    parents: tuple[int, ...] = eqx.field(static=True)  # -1 for a pool at the top
 
     def passed_on(self, pool: int, sums: Array) -> Array:
         """What a pool adds to its parent's sum."""
@@ -51,7 +52,7 @@ class Network(Struct):
         return sums
 
 
-class Nest(Struct):
+class Nest(eqx.Module):
     """A pool that counts defaults has a weight of 1 for each member, and strikes of n - 1 and n."""
 
     weights: Float[Array, "pool name"]  # of the names that are alive, as fractions of each pool
@@ -66,8 +67,8 @@ class Nest(Struct):
     past: Float[Array, " default"]
     fixed: Float[Array, " pool"]
     holds: Bool[Array, "pool name"]
-    parents: tuple[int, ...] = static()
-    counts: tuple[bool, ...] = static()
+    parents: tuple[int, ...] = eqx.field(static=True)
+    counts: tuple[bool, ...] = eqx.field(static=True)
 
     def network(self, recoveries: Array, fixed: Array | None, *, losses: bool) -> Network:
         """Losses eat into layers from below. Recoveries retire them from above."""
@@ -98,7 +99,7 @@ class Nest(Struct):
         sizes = self.weights[:, name]
         defaulted, recovered = self.defaulted + sizes, self.recovered + recovery * sizes
         weights = self.weights.at[:, name].set(0)
-        return self.replace(weights=weights, defaulted=defaulted, recovered=recovered)
+        return replace(self, weights=weights, defaulted=defaulted, recovered=recovered)
 
     def known_networks(self, recoveries: Array, fixed: Array | None) -> list[Network] | None:
         """Of losses and of recoveries, on the host, unless they are being traced with no value."""

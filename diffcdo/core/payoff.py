@@ -4,6 +4,7 @@ import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -12,7 +13,7 @@ from diffcdo.core.paths import Amounts, Paths, simulated_payoff
 from diffcdo.market.curves import Curves
 from diffcdo.market.holdings import Holdings
 from diffcdo.numerics.arrays import einsum, epsilon, take
-from diffcdo.numerics.structs import Struct
+from diffcdo.numerics.modules import replace
 
 Expected = Float[Array, "2 trade date"]  # the fractions lost, and no longer paying premium
 Varying = Literal["recoveries", "notionals"] | None
@@ -61,7 +62,7 @@ class Dates(NamedTuple):
         return (by_date * (last == np.arange(len(self.times))[None])).sum(1)
 
 
-class Payoff(Struct):
+class Payoff(eqx.Module):
     """The fraction of each trade that is lost by each date, and the fraction that is retired.
 
     Both are of what past defaults have left. The strikes of a basket count defaults: n - 1 and n.
@@ -93,15 +94,15 @@ class Payoff(Struct):
         return outstanding(lost + recovered), lost
 
     def after_default(self, name: Array, recovery: Array) -> Self:
-        return self.replace(holdings=self.holdings.after_default(name, recovery))
+        return replace(self, holdings=self.holdings.after_default(name, recovery))
 
     def select(self, trades: Any) -> Self:
         attach, detach, maturities = take((self.attach, self.detach, self.dates.maturities), trades)
         dates = self.dates._replace(maturities=maturities)
-        return self.replace(attach=attach, detach=detach, dates=dates)
+        return replace(self, attach=attach, detach=detach, dates=dates)
 
     def resized(self, names: int) -> Self:
-        return self.replace(holdings=self.holdings.resized(names))
+        return replace(self, holdings=self.holdings.resized(names))
 
     def planned(self, pool: Recoveries) -> Self:
         """Checked on the host against the names' recoveries, and rid of work that they rule out."""
@@ -111,7 +112,7 @@ class Payoff(Struct):
         """With no date but the maturities, unless the loss by then depends on earlier ones."""
         horizons = self.dates.horizons
         slots = np.arange(len(horizons))[:, None]
-        return self.replace(dates=self.dates._replace(times=horizons, slots=slots))
+        return replace(self, dates=self.dates._replace(times=horizons, slots=slots))
 
     @property
     def steps(self) -> Float[Array, " step"]:

@@ -8,6 +8,7 @@ probabilities are taken to move along a line, so names that default in one step 
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,7 @@ from diffcdo.core.paths import Amounts, Paths, simulated_payoff, with_slopes
 from diffcdo.core.payoff import Payoff, Recoveries
 from diffcdo.core.scenarios import Conditional, Outcomes
 from diffcdo.numerics.arrays import einsum, take
-from diffcdo.numerics.structs import static
+from diffcdo.numerics.modules import replace
 
 _STEPS = 4  # in a premium period, where names' losses differ
 # The first period's. At a high correlation, the ratio of two default times is what stays the same.
@@ -29,7 +30,7 @@ class NthLoss(Payoff):
     """The holdings are 1 for each name, so that they count defaults."""
 
     past_recoveries: Float[Array, " trade"]  # of the past default that triggered each, if one has
-    alike: bool = static(default=False)  # whether all names lose the same
+    alike: bool = eqx.field(static=True, default=False)  # whether all names lose the same
     title: ClassVar[str] = "a basket"
 
     @property
@@ -55,17 +56,17 @@ class NthLoss(Payoff):
     def planned(self, pool: Recoveries) -> Self:
         known = None if pool.stochastic or pool.varying == "recoveries" else concrete(pool.means)
         equal = known is not None and np.ptp(known) == 0
-        return self.replace(alike=bool(equal or self.fixed_recovery is not None))
+        return replace(self, alike=bool(equal or self.fixed_recovery is not None))
 
     def at_maturity(self) -> Self:
         return self
 
     def select(self, trades: Any) -> Self:
-        return super().select(trades).replace(past_recoveries=take(self.past_recoveries, trades))
+        return replace(super().select(trades), past_recoveries=take(self.past_recoveries, trades))
 
     def after_default(self, name: Array, recovery: Array) -> Self:
         past = jnp.where(self.needed == 1, recovery, self.past_recoveries)
-        return super().after_default(name, recovery).replace(past_recoveries=past)
+        return replace(super().after_default(name, recovery), past_recoveries=past)
 
     def seasoning(self, recoveries: Array) -> tuple[Array, Array]:
         left, fixed = self.needed > 0, self.fixed_recovery

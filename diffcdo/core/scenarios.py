@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -12,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from diffcdo.numerics.arrays import einsum, epsilon
 from diffcdo.numerics.devices import across_devices
 from diffcdo.numerics.loops import apart, row_sums
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.special import normal_call, normal_quantile
-from diffcdo.numerics.structs import Struct
 
 BLOCK = 16  # scenarios that an engine sees at once: few enough for its work to stay in cache
 
@@ -39,7 +40,7 @@ class Usual(NamedTuple):
     steady: bool  # whether they are the same in every scenario
 
 
-class Conditional(Struct):
+class Conditional(eqx.Module):
     """p(t | factors): conditional default probabilities. Every leaf has a first axis of dates."""
 
     @abc.abstractmethod
@@ -73,7 +74,7 @@ class RandomRecovery(Conditional):
         """At one date."""
 
 
-class Scenarios(Struct):
+class Scenarios(eqx.Module):
     """A quadrature rule over the factors at each date. Scenarios with no weight are skipped."""
 
     weights: Float[Array, "date scenario"]
@@ -127,7 +128,7 @@ class Scenarios(Struct):
         return isinstance(self.conditional, RandomRecovery)
 
     def reweighted(self, weights: Float[Array, "date scenario"]) -> Self:
-        return self.replace(weights=weights)
+        return replace(self, weights=weights)
 
     def at_dates(self, used: Bool[Array, " date"]) -> Self:
         """With no weight at the other dates."""

@@ -18,7 +18,7 @@ from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import require_engine
 from diffcdo.numerics.arrays import on_device, on_host
-from diffcdo.numerics.programs import compiled_once, is_tracing
+from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.prices import shaped
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book, book_of
@@ -161,7 +161,6 @@ def explain(
     return result
 
 
-@compiled_once("brisk")
 def explanation(
     trades: Book | Product,
     days: tuple[Day, Day],

@@ -25,10 +25,7 @@ from diffcdo.io.sources import Source
 from diffcdo.market.dates import Conventions, DateLike, listed, to_date
 from diffcdo.market.discount import DiscountCurve
 from diffcdo.models.base import Model
-from diffcdo.numerics.programs import compiled_once
 from diffcdo.wording import read_option
-
-_FEW_DAYS = 30  # up to here, a quicker bootstrap would not repay its compiling
 
 
 class History(Shown):
@@ -133,7 +130,7 @@ def history_of(
     known, fits, errors = dates_in(files), list[Fit](), dict[dt.date, str]()
     order = files.options.date_order
     days = known if dates is None else sorted({to_date(x, "dates", order) for x in listed(dates)})
-    with _each_warning_once(), compiled_once("hasty" if len(days) <= _FEW_DAYS else "brisk"):
+    with _each_warning_once():
         pools = {}
         for day in sorted({*known, *days}):
             with _noted(errors, day):

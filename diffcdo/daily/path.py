@@ -11,7 +11,7 @@ from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market
 from diffcdo.market.moves import requoted, spreads_of, with_date
 from diffcdo.numerics.arrays import on_host, take
-from diffcdo.numerics.structs import with_fields
+from diffcdo.numerics.modules import replace
 
 
 class Path(NamedTuple):
@@ -31,16 +31,16 @@ class Path(NamedTuple):
 def path_between(before: Market, after: Market) -> Path:
     end, alive = _on_names(after, before.names), ~np.isin(before.names, [*defaulted_names(after)])
     contracts = tuple(end_of(tenor, after.date, after.conventions) for tenor in after.tenors)
-    like = with_fields(end, date=before.date, tenors=contracts, discount=before.discount)
-    new = spreads_of(with_fields(end, misses=None))
+    like = replace(end, date=before.date, tenors=contracts, discount=before.discount)
+    new = spreads_of(replace(end, misses=None))
     old = np.where(alive[:, None], spreads_of(before, like), new)
     recoveries = np.where(alive, before.recoveries, end.recoveries)
     start = _solved(like, old, recoveries=recoveries, basis=before.basis)
     later = with_date(before, after.date)
-    spreads = with_fields(end, basis=later.basis)
+    spreads = replace(end, basis=later.basis)
     carry = _solved(spreads, old, recoveries=recoveries, discount=later.discount)
     rates = _solved(spreads, old, recoveries=recoveries)
-    defaults = with_fields(before, defaults=after.defaults)
+    defaults = replace(before, defaults=after.defaults)
     return Path(defaults, start, carry, rates, _solved(spreads, old), spreads, end, old, new)
 
 
@@ -57,16 +57,16 @@ def _on_names(market: Market, names: tuple[str, ...]) -> Market:
         raise InputError(f"every name has defaulted by {market.date}")
     rows = np.array([place.get(name, min(place.values())) for name in names])
     fields = ("hazards", "recoveries", "quoted", "coupons", "misses")
-    return with_fields(market, names=names, **take({k: getattr(market, k) for k in fields}, rows))
+    return replace(market, names=names, **take({k: getattr(market, k) for k in fields}, rows))
 
 
 def _solved(market: Market, spreads: Any, **changes: Any) -> Market:
     """These markets are only steps, so one may come as near as it can to a quote out of reach."""
     quoted_as = "par-spread" if market.coupons is None else "quoted-spread"
-    market = with_fields(market, misses=None, quoted_as=quoted_as, **changes)
+    market = replace(market, misses=None, quoted_as=quoted_as, **changes)
     try:
         return requoted(market, spreads)
     except InputError:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the best fit misses")
-            return requoted(with_fields(market, misses=on_host(market.quoted)), spreads)
+            return requoted(replace(market, misses=on_host(market.quoted)), spreads)

@@ -12,7 +12,8 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.dates import years_to
 from diffcdo.market.market import Market
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import on_host, promote, take
+from diffcdo.numerics.arrays import on_host, take
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import priced
@@ -83,9 +84,8 @@ def mark(trade: Product, day: Day) -> Mark:
     return Mark(_value(problem, values), worth, _number(values.outstanding))
 
 
-@program(light=True)
+@program
 def _worth(contract: Contract, expected: Expected, curves: Curves) -> Array:
-    contract, expected, curves = promote((contract, expected, curves))
     return contract.worth(expected, curves)
 
 
@@ -96,7 +96,7 @@ def _name_by_name(trade: Product, day: Day, moved: Market) -> np.ndarray:
     new, value = take(moved.hazards, rows), _value(problem, priced(problem)[0])
     for row in np.unique(rows[(new != hazards).any(1)]):
         hazards = np.where((rows == row)[:, None], new, hazards)
-        step = problem.replace(curves=problem.curves._replace(hazards=hazards))
+        step = replace(problem, curves=problem.curves._replace(hazards=hazards))
         value, last = _value(step, priced(step)[0]), value
         changes[row] = value - last
     return changes

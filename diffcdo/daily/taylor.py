@@ -17,7 +17,7 @@ from diffcdo.market.dates import end_of
 from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market, after_defaults, layout_of
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_host
-from diffcdo.numerics.structs import with_fields
+from diffcdo.numerics.modules import replace
 from diffcdo.products.base import Product
 
 SECOND_ORDER = ("spread_gamma", "other_gamma")
@@ -58,7 +58,7 @@ def from_greeks(trades: tuple[Product, Product], before: Day, move: Move, full: 
         """With that fraction of the move in the basis, the model and the volatility."""
         if move.basis is not None and market.basis is not None:
             factors = on_host(market.basis.factors) + fraction * move.basis
-            market = with_fields(market, basis=with_fields(market.basis, factors=factors))
+            market = replace(market, basis=replace(market.basis, factors=factors))
         marked = trade.at_volatility(old + fraction * (new - old))
         return greeks(marked, market, move.model.at(fraction), engine=before.engine)
 

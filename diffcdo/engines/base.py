@@ -1,7 +1,6 @@
 """What every engine provides."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,7 +14,6 @@ from diffcdo.core.payoff import Payoff, Recoveries
 from diffcdo.display import Shown
 from diffcdo.errors import InputError
 from diffcdo.numerics.sizes import padded_names
-from diffcdo.numerics.structs import plain_methods
 
 NO_JOINT_DISTRIBUTION = (
     "base correlation has a different distribution of defaults for each strike: "
@@ -50,10 +48,6 @@ class Engine(Shown):
     label: ClassVar[str]  # in results, on the command line and in saved files
     smooth: ClassVar[bool] = True  # whether its prices have second derivatives, and can be fitted
     samples: ClassVar[bool] = False  # whether its results have standard errors
-
-    __getattribute__ = plain_methods(
-        "serves", "admit", "plan", "affordable", "sized", "cost", "pool_size", "path_times"
-    )
 
     @abc.abstractmethod
     def expect(self, payoff: Any, defaults: JointDefaults) -> Estimate:
@@ -98,7 +92,3 @@ class Engine(Shown):
         """The size to pad a pool to. It follows the names `listed`, so that a default changes no
         shape. A book has `coarse` sizes, since it compiles once for each."""
         return padded_names(listed, coarse=coarse)
-
-    def cost(self, payoff: Payoff, model: Outline) -> float:
-        """Roughly the operations of one price, where that is known."""
-        return math.inf

@@ -14,14 +14,10 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.quoting import Quoting
 from diffcdo.numerics.arrays import BASIS_POINT, einsum, promote
 from diffcdo.numerics.derivatives import with_value
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.contract import Contract
-
-
-def _is_light(problem: Problem, *_: Any) -> bool:
-    """A Jacobian costs about a price for each trade."""
-    return problem.is_light(1 + len(problem.contract.coupon))
 
 
 class Risk(NamedTuple):
@@ -40,7 +36,7 @@ def _jacobian(
     def pv(inputs: dict[str, Any]) -> Array:
         curves = problem.curves._replace(**{k: x for k, x in inputs.items() if k != "model"})
         model = eqx.combine(inputs.get("model", parameters), held)
-        moved = problem.replace(curves=curves).with_model(model)
+        moved = replace(problem, curves=curves).with_model(model)
         found = moved.expect().mean
         found = found if expected is None else with_value(expected, found)
         return moved.contract.value(found, curves).pv
@@ -50,15 +46,14 @@ def _jacobian(
     return jax.jacrev(pv)({field: inputs[field] for field in fields})
 
 
-@program(light=_is_light)
+@program
 def first_order_risk(
     problem: Problem, expected: Expected | None, slopes: QuoteSlopes
 ) -> tuple[Risk, Any]:
     """With the fields of `GreekErrors`, if the engine samples."""
-    problem = promote(problem)
 
     def risk(engine: Engine) -> Risk:
-        by = _jacobian(problem.replace(engine=engine), expected, ("hazards", "basis", "model"))
+        by = _jacobian(replace(problem, engine=engine), expected, ("hazards", "basis", "model"))
         return Risk(cs01_of(by["hazards"], slopes.hazards), by["hazards"], by["basis"], by["model"])
 
     found = problem.engine.in_parts(risk)
@@ -66,40 +61,37 @@ def first_order_risk(
     return found.mean, errors
 
 
-@program(light=_is_light)
+@program
 def partial_derivative(problem: Problem, *, field: str) -> Array:
     """Of `pv`, in the curves' "recoveries" or "rates", with the hazards held."""
     return _jacobian(promote(problem), None, (field,))[field]
 
 
-@program(light=True)
+@program
 def vega_of(contract: Contract, expected: Expected, curves: Curves) -> Float[Array, " trade"]:
-    contract, expected, curves = promote((contract, expected, curves))
     return jax.jacfwd(lambda shift: contract.shifted(shift).value(expected, curves).pv)(0.0)
 
 
-@program(light=_is_light)
+@program
 def parallel_convexity(problem: Problem, quoting: Quoting) -> Float[Array, " trade"]:
-    problem, quoting = promote((problem, quoting))
     levels = quoting.levels(problem.curves)
 
     def pv(shift: Array) -> Array:
-        return problem.replace(curves=quoting.implied(problem.curves, levels + shift)).value().pv
+        return replace(problem, curves=quoting.implied(problem.curves, levels + shift)).value().pv
 
     return BASIS_POINT**2 * jax.jacfwd(jax.jacfwd(pv))(0.0)
 
 
-@program(light=_is_light)
+@program
 def loss_ratios(
     problem: Problem, slopes: QuoteSlopes
 ) -> tuple[Float[Array, "trade name"], Float[Array, " trade"]]:
     """The change in each trade's expected loss at maturity over that in the names', weighted by
     their shares of the pool: as each name's quotes move in parallel, and as all do."""
-    problem = promote(problem)
     curves, dates, weights = problem.curves, problem.payoff.dates, problem.payoff.holdings.weights
 
     def trades(hazards: Array) -> Array:
-        return problem.replace(curves=curves._replace(hazards=hazards)).final_losses()
+        return replace(problem, curves=curves._replace(hazards=hazards)).final_losses()
 
     def names(hazards: Array) -> Array:
         p = curves._replace(hazards=hazards).default_probabilities(dates.horizons)

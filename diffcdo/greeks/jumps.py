@@ -12,8 +12,9 @@ from diffcdo.core.estimate import Estimate
 from diffcdo.core.payoff import of_outstanding
 from diffcdo.core.scenarios import Conditional, Outcomes, RandomRecovery, Scenarios, Usual
 from diffcdo.engines.base import Engine
-from diffcdo.numerics.arrays import promote, repeated
+from diffcdo.numerics.arrays import repeated
 from diffcdo.numerics.loops import map_where
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.problem import Problem
 
@@ -25,27 +26,25 @@ def jumps_are_derivatives(problem: Problem) -> bool:
 
 @program
 def jumps_by_repricing(problem: Problem) -> Float[Array, "trade name"]:
-    problem = promote(problem)
     contract, recoveries = problem.contract, problem.curves.recoveries
 
     def worth(name: Array) -> Array:
         after = contract.after_default(name, recoveries[name])
         chosen = jax.tree.map(functools.partial(jnp.where, name < 0), contract, after)
-        return chosen.worth(problem.replace(contract=chosen).expect().mean, problem.curves)
+        return chosen.worth(replace(problem, contract=chosen).expect().mean, problem.curves)
 
     names = jnp.arange(-1, len(recoveries))  # the first stands for no default
     worths = map_where(jnp.append(True, contract.payoff.holdings.present), worth, names)
     return contract.notional[:, None] * (worths[1:] - worths[:1]).T
 
 
-@program(light=lambda problem: problem.is_light(1 + 2 * len(problem.contract.coupon)))
+@program
 def jumps_by_derivative(problem: Problem) -> Float[Array, "trade name"]:
     """One Jacobian serves every name. Dates are independent, so can be summed."""
-    problem = promote(problem)
     contract, curves = problem.contract, problem.curves
 
     def summed(extra: Array) -> tuple[Array, Array]:
-        by_date = problem.replace(engine=_Forcing(problem.engine, extra)).expect().mean
+        by_date = replace(problem, engine=_Forcing(problem.engine, extra)).expect().mean
         return by_date.sum(-1), by_date
 
     nobody = jnp.zeros((len(problem.payoff.dates.times), len(curves.recoveries)))
@@ -88,7 +87,7 @@ class _WithForced(JointDefaults):
         self, times: Array, granularity: int | None = None, draws: Drawing = None
     ) -> Scenarios:
         found = self.inner.scenarios(times, granularity, draws)
-        return found.replace(conditional=self._forced(found.conditional))
+        return replace(found, conditional=self._forced(found.conditional))
 
     def sampler(self, times: Array, *, smooth: bool) -> Sampler:
         found = self.inner.sampler(times, smooth=smooth)

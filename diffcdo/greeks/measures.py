@@ -37,13 +37,12 @@ from diffcdo.models.base import Model
 from diffcdo.models.parameters import Place
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import BASIS_POINT, einsum, on_host, promote
-from diffcdo.numerics.pinning import without_pins
+from diffcdo.numerics.modules import replace
 from diffcdo.pricing.preparation import PLAIN, Options, marked
 from diffcdo.pricing.prices import priced
 from diffcdo.products.base import Product
 from diffcdo.products.tranche import TrancheQuotes, index_rows
 
-_priced = priced.shared()
 _KEPT: dict[int, dict[str, Any]] = {}  # for each `Greeks` that is alive, what it has worked out
 
 
@@ -138,7 +137,7 @@ class Greeks(ByModel):
         """To an index option's volatility. It is 0 for any other trade."""
         task = self._task()
         contract, curves = task.problem.contract, task.problem.curves
-        return task.by_trade(vega_of(contract, _priced(task.problem)[1], curves))
+        return task.by_trade(vega_of(contract, priced(task.problem)[1], curves))
 
     @_on_request
     def recovery(self) -> Float[Array, "*trade name"]:
@@ -167,7 +166,7 @@ class Greeks(ByModel):
         maturities unchanged. Being clean, it leaves out the day's coupon."""
         now, later = self._task(), self._task(Options(days_later=1))
         curves = next_day(*((x.problem.curves, x.quoting.in_spreads()) for x in (now, later)))
-        tomorrow, today = _priced(later.problem.replace(curves=curves)), _priced(now.problem)
+        tomorrow, today = priced(replace(later.problem, curves=curves)), priced(now.problem)
         return now.by_trade(on_host(tomorrow[0].pv) - on_host(today[0].pv))
 
     @_on_request
@@ -245,18 +244,18 @@ def greeks(
     problem = task.problem
     problem.bound.require_derivatives()
     # Each part of a sample needs its own values, or the parts would not be independent.
-    expected = None if problem.engine.samples else _priced(problem)[1]
+    expected = None if problem.engine.samples else priced(problem)[1]
     slopes = quote_slopes(problem.curves, task.quoting.in_spreads())
     risk, errors = first_order_risk(problem, expected, slopes)
     require_valid(given, risk.by_hazard if expected is None else expected)
-    by_model, places = without_pins(task.by_trade(risk.by_model)), tuple[Place, ...]()
+    by_model, places = task.by_trade(risk.by_model), tuple[Place, ...]()
     if given is not None and by_model is not None:
         places = tuple(each.place for each in given.correlation_parameters())
         if not isinstance(by_model, Model):
             by_model = _as_given(by_model, given, market, jnp.ndim(trades.coupon) > 0)
     if errors is not None:
         cs01, by_name = map(task.by_name, errors[:2])
-        total, of_model = without_pins(task.by_trade(errors[2:]))
+        total, of_model = task.by_trade(errors[2:])
         errors = GreekErrors(cs01, of_model, places, by_name, total)
     partials = {"hazards": task.by_name(risk.by_hazard), "basis": task.by_trade(risk.by_basis)}
     inputs = (trades, market, model, engine)

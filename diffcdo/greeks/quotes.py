@@ -21,9 +21,8 @@ class QuoteSlopes(NamedTuple):
     levels: Float[Array, "name tenor"]  # the quotes, with 0 where there is none
 
 
-@program(light=True)
+@program
 def quote_slopes(curves: Curves, quoting: Quoting) -> QuoteSlopes:
-    curves, quoting = promote((curves, quoting))
     levels = quoting.levels(curves)
 
     def hazards(moves: Float[Array, " tenor"]) -> Array:  # names are apart, so all can move at once
@@ -38,12 +37,11 @@ def cs01_of(
     return BASIS_POINT * einsum("...nk,nkq->...nq", by_hazard, slopes)
 
 
-@program(light=True)
+@program
 def through_bootstrap(
     by_hazard: Float[Array, "trade name tenor"], curves: Curves, quoting: Quoting, *, field: str
 ) -> Array:
     """What a derivative in the hazards adds to one in the curves' "recoveries" or "rates"."""
-    curves, quoting = promote((curves, quoting))
     levels = quoting.levels(curves)
 
     def hazards(x: Array) -> Array:
@@ -52,7 +50,7 @@ def through_bootstrap(
     return jax.vmap(jax.vjp(hazards, getattr(curves, field))[1])(by_hazard)[0]
 
 
-@program(light=True)
+@program
 def next_day(today: tuple[Curves, Quoting], tomorrow: tuple[Curves, Quoting]) -> Curves:
     """Tomorrow's curves, built from today's quotes."""
     (now, quoting), (later, next_quoting) = promote((today, tomorrow))
@@ -65,10 +63,9 @@ class Hedges(NamedTuple):
     proportional: Float[Array, " trade"]
 
 
-@program(light=True)
+@program
 def hedges(contract: Contract, curves: Curves, slopes: QuoteSlopes, cs01: Array) -> Hedges:
     """The par protection to sell, to each trade's maturity, that offsets a move of the quotes."""
-    contract, curves = promote((contract, curves))
     weights, maturities = contract.payoff.holdings.weights, contract.maturities
 
     def legs(hazards: Array, members: Array) -> Legs:

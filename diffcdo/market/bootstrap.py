@@ -17,10 +17,10 @@ from diffcdo.market.hazards import MOST_HAZARD
 from diffcdo.market.market import Market, check_discount, curves_of, layout_of
 from diffcdo.market.quotes import CdsQuotes, levels_of
 from diffcdo.market.quoting import Levels, Quoting, quoting_of
-from diffcdo.numerics.arrays import library_for, on_device, promote, take
+from diffcdo.numerics.arrays import library_for, on_device, take
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.sizes import filled, padded_names
-from diffcdo.numerics.structs import with_fields
 
 
 def bootstrap(
@@ -55,7 +55,7 @@ def bootstrap(
     """
     start = unsolved_market(quotes, discount, conventions)
     if best_fit:
-        start = with_fields(start, misses=start.hazards)
+        start = replace(start, misses=start.hazards)
     layout, (levels, _) = layout_of(start), levels_of(quotes)
     problem = (quoting_of(start, layout), curves_of(start, layout), levels)
     names = len(levels)
@@ -71,7 +71,7 @@ def bootstrap(
     if known is not None and misses is not None and np.asarray(misses).any():
         lines = _unreachable(quotes, *problem, first_only=False)
         warnings.warn("\n  ".join(["the best fit misses these quotes:", *lines]), stacklevel=2)
-    return with_fields(start, hazards=hazards, quoted=quoted, misses=misses)
+    return replace(start, hazards=hazards, quoted=quoted, misses=misses)
 
 
 def unsolved_market(quotes: CdsQuotes, discount: DiscountCurve, conventions: Conventions) -> Market:
@@ -89,17 +89,15 @@ def unsolved_market(quotes: CdsQuotes, discount: DiscountCurve, conventions: Con
     return Market(*terms, coupons=quotes.coupons, quoted_as=quoted_as)
 
 
-@program(light=True)
+@program
 def _solve(quoting: Quoting, curves: Curves, levels: Levels) -> tuple[Array, Array | None]:
-    quoting, curves, levels = promote((quoting, curves, levels))
     curves, misses = quoting.solve(curves, levels)
     return curves.hazards, misses
 
 
-@jax.jit
+@program
 def _ranges(quoting: Quoting, curves: Curves, levels: Levels) -> tuple[Array, Array, Array]:
     """The quotes that are missed, and the least and most that each could be, given those before."""
-    quoting, curves, levels = promote((quoting, curves, levels))
     targets = quoting.targets(curves, levels)
     curves, missed = quoting.nearest(curves, targets)
     order, quoted = jnp.arange(levels.shape[1]), ~jnp.isnan(levels)

@@ -1,6 +1,5 @@
 """The ISDA standard converter between quoted spreads and upfronts."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,7 +14,7 @@ from diffcdo.market.labels import aligned, labels_of
 from diffcdo.market.market import curves_of, layout_of
 from diffcdo.market.quotes import RULES, CdsQuotes
 from diffcdo.market.quoting import Levels, Quoting, quoting_of
-from diffcdo.numerics.arrays import promote
+from diffcdo.numerics.programs import program
 
 
 def spread_to_upfront(
@@ -116,8 +115,7 @@ def _convert(
     return converted.reshape(shape)
 
 
-@jax.jit
+@program
 def _converted(quoting: Quoting, curves: Curves, levels: Levels) -> Levels:
-    quoting, curves, levels = promote((quoting, curves, levels))
     convert = quoting.to_spreads if quoting.quoted_as == "upfront" else quoting.to_upfronts
     return convert(curves, levels)

@@ -14,10 +14,10 @@ from diffcdo.market.labels import aligned, labels_of, near_name
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.quotes import CdsQuotes
 from diffcdo.market.quoting import Levels, Quoting, quoting_of
-from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_device, on_host, promote, take
+from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_device, on_host, take
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.sizes import filled, padded_names
-from diffcdo.numerics.structs import with_fields
 
 Shock = Numbers | Mapping[str, Any]
 _FINITE = (np.isfinite, "finite")
@@ -32,7 +32,7 @@ def spreads_of(market: Market, like: Market | None = None) -> Levels:
     layout, like = layout_of(market), market if like is None else like
     quoting = quoting_of(like, layout).in_spreads()
     if like is not market:
-        quoting = quoting.replace(schedules=_quote_schedules(market, like), misses=None)
+        quoting = replace(quoting, schedules=_quote_schedules(market, like), misses=None)
     rows = filled(len(market.names), padded_names(len(market.names)))
     levels = _levels(quoting.select(rows), curves_of(market, layout).select(rows))
     return take(levels, slice(len(market.names)))
@@ -42,9 +42,8 @@ def _quote_schedules(market: Market, like: Market) -> Any:
     return layout_of(market).schedule(layout_of(like).knots, market.conventions)
 
 
-@program(light=True)
+@program
 def _levels(quoting: Quoting, curves: Curves) -> Levels:
-    quoting, curves = promote((quoting, curves))
     return quoting.levels(curves)
 
 
@@ -58,7 +57,7 @@ def requoted(market: Market, spreads: Levels) -> Market:
     best_fit = market.misses is not None
     solved = bootstrap(quotes, market.discount, conventions=market.conventions, best_fit=best_fit)
     kept = {"basis": market.basis, "defaults": market.defaults, "quoted_as": market.quoted_as}
-    return with_fields(solved, **kept)
+    return replace(solved, **kept)
 
 
 def moved(market: Market, date: dt.date, roll: bool) -> Market:
@@ -68,7 +67,7 @@ def moved(market: Market, date: dt.date, roll: bool) -> Market:
     if not live:
         raise InputError(f"every CDS that the market is quoted on has matured by {date}")
     tenors = tuple(redated.tenors[k] for k in live)
-    return requoted(with_fields(redated, tenors=tenors), spreads_of(market)[:, np.array(live)])
+    return requoted(replace(redated, tenors=tenors), spreads_of(market)[:, np.array(live)])
 
 
 def with_date(market: Market, date: dt.date, roll: bool = False) -> Market:
@@ -81,12 +80,12 @@ def with_date(market: Market, date: dt.date, roll: bool = False) -> Market:
         return tuple(x if roll or old == new else old for x, (old, new) in pairs)
 
     days, basis, discount = (market.date, date), market.basis, market.discount
-    return with_fields(
+    return replace(
         market,
         date=date,
         tenors=held(market.tenors),
-        basis=basis and with_fields(basis, maturities=held(basis.maturities)),
-        discount=discount if discount.date is None else with_fields(discount, date=date),
+        basis=basis and replace(basis, maturities=held(basis.maturities)),
+        discount=discount if discount.date is None else replace(discount, date=date),
     )
 
 
@@ -98,13 +97,13 @@ def shocked(
     added, scaled = _spelt_out("bp", bp, axes), _spelt_out("proportion", proportion, axes)
     rates, recoveries = on_host((market.discount.rates, market.recoveries))
     rise = on_host(numbers("rates_bp", rates_bp, *_FINITE, shape=rates.shape))
-    discount = with_fields(market.discount, rates=on_device(rates + BASIS_POINT * rise))
+    discount = replace(market.discount, rates=on_device(rates + BASIS_POINT * rise))
     recoveries = recoveries + _spelt_out("recovery", recovery, axes[:1])
     spreads = spreads_of(market)
     xp = library_for((spreads, added, scaled))
     new = xp.nan_to_num(spreads) * (1 + scaled) + BASIS_POINT * added
     try:
-        changed = with_fields(market, discount=discount, recoveries=recoveries)
+        changed = replace(market, discount=discount, recoveries=recoveries)
         return requoted(changed, xp.where(xp.isnan(spreads), np.nan, new))
     except InputError as error:
         raise InputError(f"after the shock, {error}") from None

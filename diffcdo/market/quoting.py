@@ -1,5 +1,6 @@
 """From CDS quotes to curves and back, whichever way the names are quoted."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -11,30 +12,30 @@ from diffcdo.market.market import Layout, Market
 from diffcdo.market.quotes import QuotedAs
 from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.arrays import nan_unless, take
-from diffcdo.numerics.structs import Struct, static
+from diffcdo.numerics.modules import replace
 
 Levels = Float[Array, "name tenor"]  # spreads or upfronts, with NaN where there is no quote
 
 
-class Quoting(Struct):
+class Quoting(eqx.Module):
     """How a market's names are quoted. Quotes are implied from the hazards, so cannot be stale."""
 
     schedules: Schedule
     quoted: Float[Array, "name tenor"]
     coupons: Float[Array, " name"] | None
     misses: Float[Array, "name tenor"] | None
-    quoted_as: QuotedAs = static()
-    conventions: Conventions = static()
+    quoted_as: QuotedAs = eqx.field(static=True)
+    conventions: Conventions = eqx.field(static=True)
 
     def select(self, rows: np.ndarray) -> "Quoting":
         """The quoting of some of the names."""
         quoted, coupons, misses = take((self.quoted, self.coupons, self.misses), rows)
-        return self.replace(quoted=quoted, coupons=coupons, misses=misses)
+        return replace(self, quoted=quoted, coupons=coupons, misses=misses)
 
     def in_spreads(self) -> "Quoting":
         """With quoted spreads in place of any upfronts, which is what CS01 refers to."""
         upfront = self.quoted_as == "upfront"
-        return self.replace(quoted_as="quoted-spread") if upfront else self
+        return replace(self, quoted_as="quoted-spread") if upfront else self
 
     def levels(self, curves: Curves) -> Levels:
         """The quotes that the curves were built from."""

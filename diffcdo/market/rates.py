@@ -18,8 +18,9 @@ from diffcdo.market.calendars import add_business_days, modified_following
 from diffcdo.market.currencies import Standard
 from diffcdo.market.curves import log_discount
 from diffcdo.market.dates import DateLike, DateOrder, tenor_months
-from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, promote
+from diffcdo.numerics.arrays import einsum, epsilon, nan_unless
 from diffcdo.numerics.derivatives import implicit
+from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import find_root
 
 _SHORT_TENOR = re.compile(r"(\d{1,4})\s*(d(?:ays?)?|w(?:ks?|eeks?)?)", re.IGNORECASE)
@@ -75,10 +76,10 @@ def build_flows(
     return Flows(np.array([row[0][-1] for row in rows]), *map(np.array, columns))
 
 
-@jax.jit
+@program
 def solve_zero_rates(flows: Flows, par_rates: Array) -> Float[Array, " instrument"]:
     """One knot at a time, shortest first. NaN from the first that no rate within 100% reprices."""
-    problem = promote((flows, par_rates))
+    problem = (flows, par_rates)
     flows, par_rates = jax.lax.stop_gradient(problem)
 
     def add_knot(zeros: Array, k: Array) -> tuple[Array, None]:

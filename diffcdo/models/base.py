@@ -5,6 +5,7 @@ import datetime as dt
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,7 +21,7 @@ from diffcdo.market.dates import Maturity
 from diffcdo.market.market import Layout
 from diffcdo.models.parameters import Parameter, construct_again, every_leaf, with_values
 from diffcdo.numerics.arrays import BASIS_POINT
-from diffcdo.numerics.structs import Struct, plain_methods
+from diffcdo.numerics.modules import replace
 
 NameTerms = Float[Array, "name ..."]
 
@@ -58,7 +59,7 @@ class Fitting(NamedTuple):
     trial_steps: int | None = None  # from each of several starts, before the best goes on alone
 
 
-class BoundModel(Struct):
+class BoundModel(eqx.Module):
     """A model as it applies to one pool, with no name or date left in it.
 
     Attributes:
@@ -70,6 +71,7 @@ class BoundModel(Struct):
     """
 
     model: Any
+    replace = replace
 
     @abc.abstractmethod
     def expect(self, payoff: Any, curves: Curves, engine: Engine) -> Estimate:
@@ -77,6 +79,10 @@ class BoundModel(Struct):
 
     def outline(self) -> Outline:
         return self.model.outline()
+
+    def with_model(self, model: Any) -> Self:
+        """With other values of the same model's parameters."""
+        return replace(self, model=model)
 
     @property
     def linear_in_names(self) -> bool:
@@ -87,7 +93,7 @@ class BoundModel(Struct):
         """With every correlation or loading moved by the same amount."""
         moved = self.model.correlation_parameters()
         values = [each.of(self.model) + amount for each in moved]
-        return self.replace(model=with_values(self.model, moved, values))
+        return self.with_model(with_values(self.model, moved, values))
 
     @property
     def recovery(self) -> Any:
@@ -136,10 +142,6 @@ class Model(Shown):
     """
 
     _required: ClassVar[tuple[str, ...]] = ()  # the fields that are None until it is calibrated
-
-    __getattribute__ = plain_methods(
-        "bind", "outline", "resolve", "require_parameters", "scenario_count", "on_rows"
-    )
 
     @abc.abstractmethod
     def bind(self, scope: Scope) -> BoundModel:

@@ -4,19 +4,20 @@ import abc
 import math
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from diffcdo.numerics.arrays import einsum, epsilon, library_for
-from diffcdo.numerics.structs import Struct
+from diffcdo.numerics.modules import replace
 
 _FURTHEST = 30.0  # of a log or a logit, so that no value overflows or rounds to its bound
 _MARGIN = 1e-3  # of an interval's width
 
 
-class Domain(Struct):
+class Domain(eqx.Module):
     """Its methods work on the host too, where they compile nothing."""
 
     @abc.abstractmethod
@@ -68,7 +69,9 @@ class Interval(Domain):
     def including(self, value: Any) -> Self:
         xp = library_for((self, value))
         wide = type(self)(xp.minimum(self.lower, value), xp.maximum(self.upper, value))
-        return wide.replace(overshoot=_MARGIN * (xp.minimum(*wide._room(value)) < epsilon() ** 0.5))
+        return replace(
+            wide, overshoot=_MARGIN * (xp.minimum(*wide._room(value)) < epsilon() ** 0.5)
+        )
 
     def inside(self, value: Any) -> Any:
         xp, low, high, both = self._ends(value)

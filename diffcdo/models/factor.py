@@ -26,6 +26,7 @@ from diffcdo.models.marginals import Marginals
 from diffcdo.models.parameters import with_values
 from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.arrays import einsum, take
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.sampling import sobol_uniforms
 from diffcdo.numerics.special import normal_quantile
 
@@ -134,7 +135,7 @@ class FactorDefaults(JointDefaults):
         if self.recovery is None:
             return rule
         conditional = self.recovery.given(rule.conditional, marginals, lambda: rule)
-        return rule.replace(conditional=conditional)
+        return replace(rule, conditional=conditional)
 
     def sampler(self, times: Array, *, smooth: bool) -> Sampler:
         marginals = self.marginals(times)

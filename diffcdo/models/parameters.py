@@ -10,8 +10,7 @@ import jax
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers
 from diffcdo.models.domains import Domain, Interval
-from diffcdo.numerics.arrays import Tree, on_host
-from diffcdo.numerics.pinning import is_real
+from diffcdo.numerics.arrays import Tree, is_real, on_host
 
 Role = Literal[
     "correlation",  # of the names, or of the factors

@@ -27,6 +27,7 @@ from diffcdo.numerics.arrays import (
     repeated,
 )
 from diffcdo.numerics.loops import apart
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.roots import differentiable_root
 from diffcdo.numerics.special import normal_cdf, normal_quantile
 
@@ -216,7 +217,7 @@ class CumulativeNormalRecovery(Recovery):
             return einsum("ns,s->n", (outcomes.probabilities * gaps).sum(0), weights)
 
         def excess(centres: Array) -> Float[Array, "date name"]:
-            trial = rule.replace(conditional=_Probit(rule.conditional, levels, centres, spread))
+            trial = replace(rule, conditional=_Probit(rule.conditional, levels, centres, spread))
             return trial.total(surplus) / (marginals.probabilities + 1e-12)
 
         guess = repeated(normal_quantile(market), len(marginals.times))

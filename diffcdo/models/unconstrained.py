@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,8 +14,7 @@ from diffcdo.models.base import Model
 from diffcdo.models.domains import Domain
 from diffcdo.models.parameters import Parameter, Place, found_at, label_of, with_values
 from diffcdo.numerics.arrays import library_for, on_host, promote
-from diffcdo.numerics.pinning import pinned, unpinned
-from diffcdo.numerics.structs import Struct, static
+from diffcdo.numerics.modules import replace
 
 Free = Float[Array, " free"]
 
@@ -46,33 +46,35 @@ def unconstrain(model: Model) -> tuple[Free, Callable[[Free], Any]]:
     return jnp.asarray(chart.start(), jnp.result_type(float)), chart
 
 
-class Chart(Struct):
+class Chart(eqx.Module):
     """Which of a model's arrays move, and within what domains."""
 
-    template: Any  # the model at the start, `pinned`
+    template: Any  # the model at the start
     domains: tuple[Domain, ...]
-    places: tuple[Place, ...] = static()
+    places: tuple[Place, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Model) -> Self:
         if not (moving := model.free_parameters()):
             raise InputError(f"a {type(model).__name__} has no parameters that can be calibrated")
         domains: Any = on_host(tuple(each.domain for each in moving))
-        return cls(on_host(pinned(model)), domains, tuple(each.place for each in moving))
+        return cls(on_host(model), domains, tuple(each.place for each in moving))
 
     def widened(self) -> Self:
         """With domains that include the start."""
-        return self.replace(domains=tuple(domain.including(x) for domain, x in self._starts()))
+        return replace(self, domains=tuple(domain.including(x) for domain, x in self._starts()))
 
     def started_inside(self) -> Self:
         """With a start that is strictly inside the domains."""
-        return self.replace(template=self._with([domain.inside(x) for domain, x in self._starts()]))
+        return replace(
+            self, template=self._with([domain.inside(x) for domain, x in self._starts()])
+        )
 
     def __call__(self, free: Free) -> Any:
         size = sum(map(np.size, self._values()))
         if np.shape(free) != (size,):
             raise InputError(f"free has shape {np.shape(free)}, but must have shape ({size},)")
-        return unpinned(promote(self.at(jnp.asarray(free))))
+        return promote(self.at(jnp.asarray(free)))
 
     def start(self) -> Any:
         """The free variables of the template."""
@@ -80,7 +82,6 @@ class Chart(Struct):
         return library_for(parts).concatenate(parts)
 
     def at(self, free: Any) -> Any:
-        """The model, still `pinned`."""
         values, end = [], 0
         for domain, first in zip(self.domains, self._values(), strict=True):
             start, end = end, end + math.prod(np.shape(first))

@@ -1,8 +1,10 @@
 """Small array helpers."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 from diffcdo.checks import is_traced
 
 Tree = TypeVar("Tree")
+_NUMBERS = (np.ndarray, jax.Array, np.generic, float)
 
 # Accelerators round the inputs of a matrix product unless told not to.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -24,6 +27,16 @@ def epsilon() -> float:
     return 2.0**-52 if jax.config.read("jax_enable_x64") else 2.0**-23
 
 
+def is_real(leaf: Any) -> bool:
+    """Whether a derivative can be taken in it."""
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def _map_numbers(function: Callable[[Any], Any], tree: Tree) -> Tree:
+    """On arrays and floats. A user's model may also hold functions and integers, which stay."""
+    return jax.tree.map(lambda x: function(x) if isinstance(x, _NUMBERS) else x, tree)
+
+
 def promote(tree: Tree) -> Tree:
     """Every floating-point leaf at the precision in use, whenever it was built."""
 
@@ -31,7 +44,11 @@ def promote(tree: Tree) -> Tree:
         x = jnp.asarray(x)
         return x.astype(jnp.result_type(float)) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
-    return jax.tree.map(leaf, tree)
+    return _map_numbers(leaf, tree)
+
+
+def stop_gradient(tree: Tree) -> Tree:
+    return _map_numbers(jax.lax.stop_gradient, tree)
 
 
 def library_for(tree: Any) -> Any:
@@ -49,12 +66,13 @@ def is_key(x: Any) -> bool:
 
 def on_host(tree: Tree) -> Tree:
     """With NumPy arrays in place of those that are neither being traced nor random keys."""
-    return jax.tree.map(lambda x: x if _is_tracer(x) or is_key(x) else np.asarray(x), tree)
+    return _map_numbers(lambda x: x if _is_tracer(x) or is_key(x) else np.asarray(x), tree)
 
 
 def on_device(tree: Tree) -> Tree:
     """With JAX arrays in place of NumPy's. Unlike `jnp.asarray`, this never compiles."""
-    return jax.device_put(tree)
+    numbers, rest = eqx.partition(tree, lambda x: isinstance(x, _NUMBERS))
+    return eqx.combine(jax.device_put(numbers), rest)
 
 
 def take(tree: Tree, index: Any) -> Tree:
@@ -67,7 +85,7 @@ def chosen(condition: Any, one: Tree, other: Tree) -> Tree:
     """One tree or the other, by a condition that may be traced."""
     if not _is_tracer(condition):
         return one if condition else other
-    return jax.tree.map(functools.partial(jnp.where, condition), one, other)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), one, other)
 
 
 def repeated(tree: Tree, count: int) -> Tree:

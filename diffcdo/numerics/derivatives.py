@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffcdo.numerics.arrays import einsum, epsilon
+from diffcdo.numerics.arrays import einsum, epsilon, stop_gradient
 from diffcdo.numerics.loops import apart
 
 Equation = Callable[[Array, Any], Array]
@@ -146,7 +146,7 @@ def _at_each_jvp(primals: Any, tangents: Any, *, function: Any) -> tuple[Array, 
 
 def without_derivatives(function: Callable[[Any], Array], args: Any) -> Array:
     """`function(args)`, with NaN derivatives in place of ones that would be silently wrong."""
-    return function(jax.lax.stop_gradient(args)) + nan_gradient(args)
+    return function(stop_gradient(args)) + nan_gradient(args)
 
 
 def batched_with(args: Any, x: Array) -> Array:

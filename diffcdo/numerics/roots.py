@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from diffcdo.numerics.arrays import epsilon
+from diffcdo.numerics.arrays import epsilon, stop_gradient
 from diffcdo.numerics.derivatives import Equation, implicit
 
 _MOST_STEPS = 200
@@ -99,7 +99,7 @@ def implicit_root(
     """Zeros of `equation(x, args)`, which is elementwise increasing, with values of the order of 1.
     They have every derivative in `args`, by `implicit`. One that misses by `most_residual` is NaN.
     """
-    held = jax.lax.stop_gradient(args)
+    held = stop_gradient(args)
     settings: Any = {"tolerance": epsilon() ** 0.8, "first_slope": first_slope}
     root = find_root(lambda x: (equation(x, held), None), guess, lower, upper, **settings)
     value = jnp.where(jnp.abs(root.residual) < most_residual, root.value, jnp.nan)[..., None]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from diffcdo.numerics.arrays import on_host
+from diffcdo.numerics.modules import replace
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.tranche import label
 from diffcdo.products.valuation import Valuation
@@ -43,7 +44,7 @@ def warn_of_arbitrage(
         upper = np.where(probed, attach, detach)
         # Only the last date is summed, by the same program.
         dates = payoff.dates.thinned(len(payoff.dates.times))
-        below = payoff.replace(attach=lower, detach=upper, dates=dates)
+        below = replace(payoff, attach=lower, detach=upper, dates=dates)
         found = _losses(priced(problem.with_payoff(below))[0])
         layers.append(rows(lower, upper, ends, starts, found)[probed[:count]])
     maturities = dict(zip(ends[:count].tolist(), trades.maturity, strict=True))

@@ -18,6 +18,7 @@ from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model, Scope, Unmodelled
 from diffcdo.numerics.arrays import take
+from diffcdo.numerics.modules import replace
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.base import A_PRODUCT, Product
 from diffcdo.products.tranche import Tranche
@@ -83,7 +84,7 @@ def prepare(
         planned = planned_engine(engine, Job(payoff, outline, pool, options.derivatives))
         planned = planned.for_a_book() if options.coarse else planned
     size = planned.pool_size(len(alive), len(contract.rows), options.coarse)
-    contract = contract.replace(payoff=payoff).resized(size)
+    contract = replace(contract, payoff=payoff).resized(size)
     longest = dates.longest(trades.maturity, market.date, market.conventions)
     scope = Scope(layout, curves, contract.rows, longest, elapsed, planned.path_times(payoff))
     bound = model.bind(scope) if model is not None and modelled else Unmodelled(None)

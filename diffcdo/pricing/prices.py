@@ -11,7 +11,8 @@ from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import Tree, on_device, promote, take
+from diffcdo.numerics.arrays import Tree, on_device, take
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.consistency import warn_of_arbitrage
@@ -54,7 +55,7 @@ def price(
     values = priced(problem)[0]
     require_valid(given, values.pv)
     if given is not None and not is_tracing() and not problem.bound.outline().joint:
-        warn_of_arbitrage(problem, values, trades, given, _probed)
+        warn_of_arbitrage(problem, values, trades, given, priced)
     return shaped(values, trades)
 
 
@@ -63,15 +64,11 @@ def unchecked_price(trades: Product, market: Market, model: Model | None, engine
     return shaped(priced(padded(prepare(trades, market, model, engine)))[0], trades)
 
 
-@program(light=Problem.is_light)
+@program
 def priced(problem: Problem) -> tuple[Valuation, Expected]:
     """The values, and the expected payoffs that they follow from."""
-    problem = promote(problem)
     expected = problem.expect()
     return problem.value(expected), expected.mean
-
-
-_probed = priced.shared()
 
 
 def padded(problem: Problem) -> Problem:
@@ -79,7 +76,7 @@ def padded(problem: Problem) -> Problem:
     count = len(problem.contract.coupon)
     if (size := padded_trades(count)) == count:
         return problem
-    return problem.replace(contract=problem.contract.select(filled(count, size)))
+    return replace(problem, contract=problem.contract.select(filled(count, size)))
 
 
 def shaped(results: Tree, trades: Product) -> Tree:

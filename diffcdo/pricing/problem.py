@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import Array, Float
 
 from diffcdo.core.estimate import Estimate
@@ -10,14 +11,12 @@ from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
 from diffcdo.models.copulas.gaussian import one_correlation
 from diffcdo.models.recovery import Recovery
-from diffcdo.numerics.structs import Struct
+from diffcdo.numerics.modules import replace
 from diffcdo.products.contract import Contract
 from diffcdo.products.valuation import Valuation
 
-_LIGHT = 3e8  # operations, which take about a tenth of a second once fully compiled
 
-
-class Problem(Struct):
+class Problem(eqx.Module):
     contract: Contract
     curves: Curves  # of the contract's names
     bound: Any  # a `BoundModel`
@@ -47,20 +46,16 @@ class Problem(Struct):
         return final.contract.final_losses(final.expect().mean, self.curves)
 
     def with_payoff(self, payoff: Payoff) -> "Problem":
-        return self.replace(contract=self.contract.replace(payoff=payoff))
+        return replace(self, contract=replace(self.contract, payoff=payoff))
 
     def with_model(self, model: Any) -> "Problem":
         """With other values of the same model's parameters."""
-        return self.replace(bound=self.bound.replace(model=model))
+        return replace(self, bound=self.bound.with_model(model))
 
     def with_correlation(self, correlation: Array, recovery: Recovery | None = None) -> "Problem":
         """Under the one-factor Gaussian copula instead."""
-        return self.replace(bound=one_correlation(correlation, recovery, len(self.contract.rows)))
+        return replace(self, bound=one_correlation(correlation, recovery, len(self.contract.rows)))
 
     def select(self, trade: Any) -> "Problem":
         """One of the trades, still with its axis."""
-        return self.replace(contract=self.contract.select(trade[None]))
-
-    def is_light(self, prices: float = 1) -> bool:
-        """Whether the work of so many prices is so little that compiling would take far longer."""
-        return prices * self.engine.cost(self.payoff, self.bound.outline()) <= _LIGHT
+        return replace(self, contract=self.contract.select(trade[None]))

@@ -14,7 +14,7 @@ from diffcdo.display import Shown
 from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, to_conventions
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import on_device, take
-from diffcdo.numerics.structs import plain_methods, with_fields
+from diffcdo.numerics.modules import replace
 from diffcdo.products.contract import Contract
 from diffcdo.products.terms import row_of_terms
 
@@ -42,8 +42,6 @@ class Product(Shown):
     conventions: Conventions | None = eqx.field(static=True)
     takes_volatility: ClassVar[bool] = False  # whether a volatility is its model
 
-    __getattribute__ = plain_methods("resolve")
-
     @abc.abstractmethod
     def resolve(self, market: Market) -> Contract:
         """The trades as arrays alone. It runs on the host, so may check its input."""
@@ -68,7 +66,7 @@ class Product(Shown):
 
     def on_dates(self, market: Market) -> Self:
         """With each tenor as the date that it comes to in this market, so that it does not roll."""
-        return with_fields(self, maturity=self._ends(self.maturity, market))
+        return replace(self, maturity=self._ends(self.maturity, market))
 
     def accrual(self, market: Market, until: dt.date) -> np.ndarray:
         """The premium that a coupon of 1 earns from the market's date until a later one."""
@@ -112,7 +110,7 @@ class Product(Shown):
             return on_device(take(term, k)) if getattr(term, "shape", ()) == (count,) else term
 
         terms = ({name: of_trade(k, x) for name, x in vars(self).items()} for k in range(count))
-        return [with_fields(self, **each) for each in terms]
+        return [replace(self, **each) for each in terms]
 
 
 def as_typed(terms: Any, factor: float) -> np.ndarray:

@@ -8,7 +8,7 @@ import equinox as eqx
 from diffcdo.checks import InputError, distinct_names, listing, require_type
 from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
-from diffcdo.numerics.structs import with_fields
+from diffcdo.numerics.modules import replace
 from diffcdo.products.base import A_PRODUCT, Product
 
 MOST_TRADES = 100_000
@@ -73,7 +73,7 @@ class Book(Shown):
         if unknown := [id_ for id_, _ in marks.items() if id_ not in {*options, *self.errors}]:
             raise InputError(f"there is a volatility for {listing(unknown)}, but no such option")
         trades |= {id_: trades[id_].at_volatility(x) for id_, x in marks.items() if id_ in trades}
-        return with_fields(self, trades=tuple(trades.values()))
+        return replace(self, trades=tuple(trades.values()))
 
 
 def book_of(trades: Book | Product) -> Book:

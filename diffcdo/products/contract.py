@@ -3,6 +3,7 @@
 import functools
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,15 +21,15 @@ from diffcdo.market.market import Layout, Market, layout_of
 from diffcdo.market.pool import Pool
 from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.arrays import on_host, take
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.sizes import filled
-from diffcdo.numerics.structs import Struct, static
 from diffcdo.products.flows import Flow, Flows
 from diffcdo.products.nest import nested
 from diffcdo.products.timeline import scheduled, timeline
 from diffcdo.products.valuation import Valuation
 
 
-class Contract(Struct):
+class Contract(eqx.Module):
     """Trades as arrays alone, so that new names or dates compile nothing.
 
     It pays a tranche's two legs. For other cash flows on the same losses, subclass it with another
@@ -55,9 +56,10 @@ class Contract(Struct):
     coupon: Float[Array, " trade"]
     upfront: Float[Array, " trade"]
     notional: Float[Array, " trade"]
-    conventions: Conventions = static()
+    conventions: Conventions = eqx.field(static=True)
     # The fields that have no axis of trades.
     shared: ClassVar[tuple[str, ...]] = ("payoff", "rows", "schedules", "conventions")
+    replace = replace
 
     @classmethod
     def on_tranches(
@@ -151,7 +153,7 @@ class Contract(Struct):
         return self.payoff.dates.at_maturity(expected[0])
 
     def after_default(self, name: Array, recovery: Array) -> Self:
-        return self.replace(payoff=self.payoff.after_default(name, recovery))
+        return replace(self, payoff=self.payoff.after_default(name, recovery))
 
     def shifted(self, volatility: Array) -> Self:
         """With so much added to its volatility, if it has one."""
@@ -160,7 +162,7 @@ class Contract(Struct):
     def select(self, trades: Any) -> Self:
         """Some of the trades, by an array of their places."""
         own = {name: x for name, x in vars(self).items() if name not in self.shared}
-        return self.replace(payoff=self.payoff.select(trades), **take(own, trades))
+        return replace(self, payoff=self.payoff.select(trades), **take(own, trades))
 
     def resized(self, names: int) -> Self:
         """With spare names added or taken away, on the host. They have no notional."""
@@ -168,7 +170,7 @@ class Contract(Struct):
             return self
         payoff = self.payoff.resized(names)
         places = filled(self.alive, len(payoff.holdings.present))
-        return self.replace(payoff=payoff, rows=self.rows[places])
+        return replace(self, payoff=payoff, rows=self.rows[places])
 
     @property
     def alive(self) -> int:
@@ -194,7 +196,7 @@ class Contract(Struct):
         horizons = tuple((self.schedules.ends[:, -1] - years_later).tolist())
         schedules, times, slots = scheduled(layout, horizons, self.conventions, periods)
         dates = self.payoff.dates._replace(times=times, slots=slots)
-        return self.replace(schedules=schedules, payoff=self.payoff.replace(dates=dates))
+        return replace(self, schedules=schedules, payoff=replace(self.payoff, dates=dates))
 
     def _valuation(
         self, legs: Any, expected_loss: Array, outstanding: Array, realised_loss: Array

@@ -12,7 +12,7 @@ from diffcdo.market.dates import Maturity, years_to
 from diffcdo.market.legs import Legs
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import library_for, on_host, take
-from diffcdo.numerics.structs import with_fields
+from diffcdo.numerics.modules import replace
 from diffcdo.products.contract import Contract
 from diffcdo.products.flows import Flow, Flows
 
@@ -36,7 +36,7 @@ def forward_contract(trades: Any, market: Market) -> Contract:
     strikes, fixed = on_host((trades.attach, trades.detach)), trades.fixed_recovery
     if not pending.any():
         return Contract.on_tranches(trades, market, trades.pool, *strikes, fixed)
-    both = with_fields(trades, maturity=(*trades.maturity, *shorter))
+    both = replace(trades, maturity=(*trades.maturity, *shorter))
     attach, detach = (library_for(k).tile(k.ravel(), 2) for k in strikes)
     return _Forward.on_tranches(both, market, trades.pool, attach, detach, fixed, pending=pending)
 
@@ -86,7 +86,7 @@ class _Forward(Contract):
 
     def select(self, trades: Any) -> Self:
         both = library_for(trades).concatenate([trades, trades + len(self.pending)])
-        return super().select(trades).replace(payoff=self.payoff.select(both))
+        return replace(super().select(trades), payoff=self.payoff.select(both))
 
     def _netted(self, x: Float[Array, " 2*trade"]) -> Float[Array, " trade"]:
         return x[: len(self.pending)] - self.pending * x[len(self.pending) :]

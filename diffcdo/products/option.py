@@ -26,7 +26,7 @@ from diffcdo.market.quotes import RULES as QUOTE_RULES
 from diffcdo.market.schedule import Schedule
 from diffcdo.market.series import in_series, to_series
 from diffcdo.numerics.arrays import einsum, nan_unless, on_host, take
-from diffcdo.numerics.structs import static, with_fields
+from diffcdo.numerics.modules import replace
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.cds import IndexContract
 from diffcdo.products.flows import Flow, Flows
@@ -153,11 +153,11 @@ class IndexOption(Product):
     def at_volatility(self, volatility: Numbers) -> Self:
         shape = self.coupon.shape
         marks = numbers("volatility", volatility, *RULES["volatility"], shape=shape)
-        return with_fields(self, volatility=marks)
+        return replace(self, volatility=marks)
 
     def on_dates(self, market: Market) -> Self:
         expiry = tuple(_expiry_date(each, market.date) for each in self.expiry)
-        return with_fields(super().on_dates(market), expiry=expiry)
+        return replace(super().on_dates(market), expiry=expiry)
 
     def accrual(self, market: Market, until: dt.date) -> np.ndarray:
         return np.zeros(len(self.maturity))
@@ -182,7 +182,7 @@ class OptionContract(IndexContract):
     side: Float[Array, " trade"]  # 1 for a payer, and -1 for a receiver
     volatility: Float[Array, " trade"]
     recovery: Float[Array, ""] | None
-    by_price: bool = static()
+    by_price: bool = eqx.field(static=True)
     shared: ClassVar[tuple[str, ...]] = (*IndexContract.shared, "forwards", "recovery", "by_price")
 
     def value(self, expected: Expected, curves: Curves) -> Valuation:
@@ -221,13 +221,13 @@ class OptionContract(IndexContract):
         return {"exercise": jax.tree.map(lambda x: x[:, None], flow)}
 
     def shifted(self, volatility: Array) -> Self:
-        return self.replace(volatility=self.volatility + volatility)
+        return replace(self, volatility=self.volatility + volatility)
 
     def rescheduled(self, layout: Layout, years_later: float = 0.0, periods: int = 0) -> Self:
         spans = np.c_[self.forwards.grid[:, 0], self.forwards.ends[:, -1]] - years_later
         later = tuple(map(tuple, spans.clip(0).tolist()))
         forwards = _forwards(layout, later, self.conventions, periods)
-        return super().rescheduled(layout, years_later, periods).replace(forwards=forwards)
+        return replace(super().rescheduled(layout, years_later, periods), forwards=forwards)
 
     def _discount(self, curves: Curves) -> Float[Array, " trade"]:
         """From the settlement of an exercise to that of the premium."""

@@ -20,7 +20,7 @@ from diffcdo.market.labels import aligned, labels_of
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool, require_plain
 from diffcdo.market.series import in_series
-from diffcdo.numerics.structs import with_fields
+from diffcdo.numerics.modules import replace
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.contract import Contract
 from diffcdo.products.forward import NO_RESET, forward_contract
@@ -106,13 +106,13 @@ class Tranche(Product):
 
     def on_dates(self, market: Market) -> Self:
         start = self.start and self._ends(self.start, market)
-        return with_fields(super().on_dates(market), start=start)
+        return replace(super().on_dates(market), start=start)
 
     def accrual(self, market: Market, until: dt.date) -> np.ndarray:
         whole = super().accrual(market, until)
         if self.start is None:
             return whole
-        return whole - with_fields(self, maturity=self.start, start=None).accrual(market, until)
+        return whole - replace(self, maturity=self.start, start=None).accrual(market, until)
 
 
 def require_spot(trades: Tranche, user: str) -> None:

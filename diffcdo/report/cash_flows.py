@@ -15,7 +15,7 @@ from diffcdo.market.dates import DAYS_A_YEAR
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import on_host, promote
+from diffcdo.numerics.arrays import on_host
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.pricing.preparation import marked, prepare
 from diffcdo.pricing.prices import priced
@@ -98,7 +98,6 @@ def _rows(trade: Product, market: Market, model: Any, engine: Engine | None) -> 
                 yield row(kind, size * amount, size * value, **days)
 
 
-@program(light=True)
+@program
 def _flows(contract: Contract, expected: Expected, curves: Curves) -> Flows:
-    contract, expected, curves = promote((contract, expected, curves))
     return contract.flows(expected, curves)

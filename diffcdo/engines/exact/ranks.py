@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.core.defaults import Followed, JointDefaults, Outline
+from diffcdo.core.defaults import Followed, JointDefaults
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.payoff import Payoff
 from diffcdo.core.ranks import NameLosses, NthLoss, Step
 from diffcdo.core.scenarios import Outcomes, Scenarios
 from diffcdo.engines.base import Engine
@@ -20,9 +19,6 @@ _MOST_NODES = 4  # along a step's line, which is exact for up to eight names
 
 class ExactRanks(Engine):
     label: ClassVar[str] = "exact"
-
-    def cost(self, payoff: Payoff, model: Outline) -> float:
-        return 16 * len(payoff.holdings.present) ** 2 * model.scenarios * len(payoff.steps)
 
     def expect(self, payoff: NthLoss, defaults: JointDefaults) -> Estimate:
         times, needed = payoff.dates.times, payoff.needed[:, None]

@@ -10,42 +10,42 @@ import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from diffcdo.core.network import Network
 from diffcdo.numerics.arrays import epsilon
-from diffcdo.numerics.structs import Struct, static
 
 MOST_BYTES, MOST_LEVELS = 2 * 10**9, 2**14
 _MOST_OUTCOMES = 64  # of a group of names
 _BEYOND = 1e-5  # a level this far past a strike keeps the sums above it apart from those on it
 
 
-class Enter(Struct):
+class Enter(eqx.Module):
     """A group's outcome moves each of its pools from one level to another."""
 
     moves: tuple[Any, ...]  # for each pool: [outcome, level]
-    group: int = static()
-    pools: tuple[int, ...] = static()
-    sizes: tuple[int, ...] = static()  # of their axes afterwards
+    group: int = eqx.field(static=True)
+    pools: tuple[int, ...] = eqx.field(static=True)
+    sizes: tuple[int, ...] = eqx.field(static=True)  # of their axes afterwards
 
 
-class Fold(Struct):
+class Fold(eqx.Module):
     levels: Any  # [level]: the pool's
     moves: Any  # [level, parent's level]
-    pool: int = static()
-    size: int = static()  # of the parent's axis afterwards
+    pool: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)  # of the parent's axis afterwards
 
 
-class Recursion(Struct):
+class Recursion(eqx.Module):
     steps: tuple[Enter | Fold, ...]
     names: Any  # [slot, group], where -1 is none
     outcomes: Any  # [slot, group, outcome]: the group's outcome if that name defaults too
     pools: Any  # [group, place]: those of each group, padded with 0
     levels: tuple[Any, ...]  # of each pool at the top
-    moving: bool = static()  # whether it has derivatives in the network
-    batch: int = static()  # scenarios whose states fit in cache together
-    size: int = static()  # the numbers that one scenario holds
+    moving: bool = eqx.field(static=True)  # whether it has derivatives in the network
+    batch: int = eqx.field(static=True)  # scenarios whose states fit in cache together
+    size: int = eqx.field(static=True)  # the numbers that one scenario holds
 
 
 class Cost(NamedTuple):

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from diffcdo.core.defaults import Outline
 from diffcdo.core.layers import Layers
-from diffcdo.core.payoff import Payoff
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.base import Engine, Job
 from diffcdo.engines.quadrature import QuadratureEngine
@@ -51,9 +50,6 @@ class ConditionalNormal(QuadratureEngine):
                 stacklevel=2,
             )
         return self
-
-    def cost(self, payoff: Payoff, model: Outline) -> float:
-        return 100 * len(payoff.holdings.present) * model.scenarios * len(payoff.dates.times)
 
     def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
         strikes = jnp.append(layers.lower, layers.upper)

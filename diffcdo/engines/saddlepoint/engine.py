@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffcdo.core.defaults import Outline
 from diffcdo.core.layers import Layers
 from diffcdo.core.payoff import Payoff
 from diffcdo.core.scenarios import Conditional, RandomRecovery, Scenarios, Usual, may_cross
@@ -22,6 +21,7 @@ from diffcdo.engines.saddlepoint.lattice import Comb, Lattice
 from diffcdo.numerics.arrays import einsum, take
 from diffcdo.numerics.derivatives import at_each
 from diffcdo.numerics.loops import map_where, when
+from diffcdo.numerics.modules import replace
 
 _POOR = 1e-3  # an estimated error in expected tranche loss that is worth a warning
 
@@ -66,10 +66,6 @@ class Saddlepoint(QuadratureEngine):
         """To within its own error."""
         return True
 
-    def cost(self, payoff: Payoff, model: Outline) -> float:
-        each = 200 if model.stochastic_recovery else 100
-        return each * len(payoff.holdings.present) * model.scenarios * len(payoff.dates.times)
-
     def costs_by_strike(self, scenarios: Scenarios) -> bool:
         return True
 
@@ -79,7 +75,7 @@ class Saddlepoint(QuadratureEngine):
         if isinstance(scenarios.conditional, RandomRecovery):
             usual = take(scenarios.conditional, 0).usual()
             if usual.steady:
-                scenarios = scenarios.replace(conditional=_Chances(scenarios.conditional))
+                scenarios = replace(scenarios, conditional=_Chances(scenarios.conditional))
         most = layers.amounts * (usual.fractions.max(0) if usual.steady else 1)
         inside = layers._replace(amounts=most).inside(layers.lower)
         largest = jax.lax.stop_gradient(most.max() + (most.max() == 0))

@@ -20,7 +20,7 @@ from diffcdo.models.base_correlation.mapping import BoundMapping, SkewMapping, S
 from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.parameters import Parameter
 from diffcdo.numerics.arrays import take
-from diffcdo.numerics.structs import with_fields
+from diffcdo.numerics.modules import replace
 
 
 class ReferenceIndex(Shown):
@@ -123,8 +123,8 @@ class MappedBaseCorrelation(Model):
         return [each.within("indices", k, "surface") for k, own in by_index for each in own]
 
     def moved_to(self, date: dt.date) -> Self:
-        indices = (with_fields(x, market=x.market.moved_to(date)) for x in self.indices)
-        return with_fields(self, indices=tuple(indices))
+        indices = (replace(x, market=x.market.moved_to(date)) for x in self.indices)
+        return replace(self, indices=tuple(indices))
 
     def _require_one_index_each(self, names: list[str]) -> None:
         if len(self.indices) == 1:

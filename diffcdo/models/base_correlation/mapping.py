@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,8 +25,8 @@ from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.arrays import einsum, epsilon, take
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.loops import map_each
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.roots import find_root
-from diffcdo.numerics.structs import Struct, static
 
 
 class Source(NamedTuple):
@@ -36,11 +37,11 @@ class Source(NamedTuple):
     curves: Curves  # of its names that are alive
 
 
-class SkewMapping(Struct):
+class SkewMapping(eqx.Module):
     sources: tuple[Source, ...]
-    method: Method = static()
-    weighting: Weighting = static()
-    map_with: MapWith = static()
+    method: Method = eqx.field(static=True)
+    weighting: Weighting = eqx.field(static=True)
+    map_with: MapWith = eqx.field(static=True)
 
     def after(self, years: float) -> "SkewMapping":
         """With the indices' hazards held up to the same dates."""
@@ -51,7 +52,7 @@ class SkewMapping(Struct):
             curves = source.curves._replace(knots=knots, basis_knots=basis_knots)
             return Source(source.surface.after(years), source.holdings, curves)
 
-        return self.replace(sources=tuple(map(later, self.sources)))
+        return replace(self, sources=tuple(map(later, self.sources)))
 
 
 class _Pool(NamedTuple):
@@ -108,7 +109,7 @@ class BoundMapping(BoundModel):
 
     def shifted(self, amount: Array) -> Self:
         sources = (s._replace(surface=s.surface.shifted(amount)) for s in self.model.sources)
-        return self.replace(model=self.model.replace(sources=tuple(sources)))
+        return replace(self, model=replace(self.model, sources=tuple(sources)))
 
     def stated_skew(self, payoff: TrancheLoss, curves: Curves, engine: Engine) -> Skew | None:
         source, *others = self.model.sources
@@ -119,7 +120,7 @@ class BoundMapping(BoundModel):
 
     def _bespoke(self, payoff: TrancheLoss, curves: Curves, engine: Engine) -> _Pool:
         fixed = self.model.map_with == "fixed-recovery"
-        return _Pool(payoff if fixed else payoff.replace(fixed_recovery=None), curves, engine)
+        return _Pool(payoff if fixed else replace(payoff, fixed_recovery=None), curves, engine)
 
 
 def outline_of(surfaces: Sequence[Any]) -> Outline:
@@ -133,7 +134,7 @@ def _mapped_skews(bespoke: _Pool, source: Source, method: Method) -> Skew:
     horizons = bespoke.payoff.dates.horizons
     skews = jax.vmap(source.surface.skew)(horizons)
     holdings = source.holdings._replace(present=np.ones(len(source.curves.hazards), bool))
-    held = bespoke.payoff.replace(holdings=holdings, fixed_recovery=None)
+    held = replace(bespoke.payoff, holdings=holdings, fixed_recovery=None)
     index = _Pool(held, source.curves, bespoke.engine)
     strikes = jnp.maximum(skews.strikes - held.realised[0], 0)
     mapped = (bespoke.expected_loss / index.expected_loss)[:, None] * strikes

@@ -20,7 +20,7 @@ from diffcdo.models.copulas.elliptical_checks import CORRELATION_RULE
 from diffcdo.models.parameters import Parameter
 from diffcdo.models.recovery import Recovery, checked_recovery
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_device
-from diffcdo.numerics.structs import with_fields
+from diffcdo.numerics.modules import replace
 
 
 class BaseCorrelation(Model):
@@ -108,9 +108,7 @@ class BaseCorrelation(Model):
         by_strike = [np.interp(strikes, own.strikes, row) for row in np.asarray(own.correlations)]
         grid = np.transpose([np.interp(times, own.times, x) for x in np.transpose(by_strike)])
         maturities = tuple(ends[time] for time in times)
-        return with_fields(
-            self, strikes=strikes, maturities=maturities, correlations=on_device(grid)
-        )
+        return replace(self, strikes=strikes, maturities=maturities, correlations=on_device(grid))
 
     def outline(self) -> Outline:
         nodes = self.strikes if self.interpolation == "expected-loss" else ()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -20,7 +21,7 @@ from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.interpolation import concave_spline, linear
 from diffcdo.numerics.loops import map_where
-from diffcdo.numerics.structs import Struct, static
+from diffcdo.numerics.modules import replace
 
 
 class Skew(NamedTuple):
@@ -28,22 +29,22 @@ class Skew(NamedTuple):
     correlations: Float[Array, "*maturity strike"]
 
 
-class Surface(Struct):
+class Surface(eqx.Module):
     times: Any
     strikes: Any
     correlations: Any  # [maturity, strike]
     recovery: Recovery | None
-    interpolation: Interpolation = static()
+    interpolation: Interpolation = eqx.field(static=True)
 
     def skew(self, time: Float[Array, ""]) -> Skew:
         by_strike = jax.vmap(linear, (None, None, 1))
         return Skew(self.strikes, by_strike(time, self.times, self.correlations))
 
     def after(self, years: float) -> "Surface":
-        return self.replace(times=self.times - years)
+        return replace(self, times=self.times - years)
 
     def shifted(self, amount: Array) -> "Surface":
-        return self.replace(correlations=self.correlations + amount)
+        return replace(self, correlations=self.correlations + amount)
 
 
 def surface_outline(recovery: Recovery | None) -> Outline:
@@ -64,7 +65,7 @@ class BoundSurface(BoundModel):
         return self.model.interpolation == "correlation"
 
     def shifted(self, amount: Array) -> Self:
-        return self.replace(model=self.model.shifted(amount))
+        return replace(self, model=self.model.shifted(amount))
 
     def stated_skew(self, payoff: Payoff, curves: Curves, engine: Engine) -> Skew | None:
         return self.model.skew(payoff.dates.horizons[0]) if self.linear_in_names else None
@@ -91,7 +92,7 @@ def under_skews(
     bases = _Bases(strikes, correlations, maturities, wanted)
 
     def one_base(base: _Bases) -> Float[Array, "side date"]:
-        alone = payoff.replace(attach=jnp.zeros(1), detach=base.strikes[None])
+        alone = replace(payoff, attach=jnp.zeros(1), detach=base.strikes[None])
         lower, upper = (jnp.where(base.wanted[:, None], k, 0) for k in alone.strikes())
         layers = payoff.bare(lower, upper, payoff.dates._replace(maturities=base.maturities[None]))
         copula = one_correlation(base.correlations, surface.recovery, len(curves.recoveries))

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +20,14 @@ from diffcdo.models.conditional_survival.factors import MarketFactors, Rule
 from diffcdo.models.conditional_survival.loadings import explained_hazards, solve_loadings
 from diffcdo.models.factor import BoundFactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.numerics.arrays import einsum, nan_unless, promote, repeated
+from diffcdo.numerics.arrays import einsum, nan_unless, repeated
 from diffcdo.numerics.correlation import common_first
 from diffcdo.numerics.derivatives import likelihood_ratio
 from diffcdo.numerics.loops import map_where
+from diffcdo.numerics.modules import replace
+from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import differentiable_root
 from diffcdo.numerics.special import cumulative_hazard, normal_cdf
-from diffcdo.numerics.structs import static
 
 # Solved loadings leave equation 9 no slack, so this lets a small bump be priced with them held.
 _LEEWAY = 1e-3
@@ -35,7 +37,9 @@ _MOST_SCENARIOS = 200_000
 class BoundSurvival(BoundFactorModel):
     rows: Any  # [name]: each name's place in the market
     period_ends: Float[Array, " period"]  # the dates of equation 9
-    path_times: tuple[float, ...] | None = static()  # on the factors' clock, as plain numbers
+    path_times: tuple[float, ...] | None = eqx.field(
+        static=True
+    )  # on the factors' clock, as plain numbers
     loadings: Float[Array, "name factor"] | None = None  # if a book has solved them already
     constant_factors = False
 
@@ -90,7 +94,7 @@ class BoundSurvival(BoundFactorModel):
         return self._loadings(curves)
 
     def with_name_terms(self, terms: NameTerms) -> Self:
-        return self.replace(loadings=terms)
+        return replace(self, loadings=terms)
 
     def _discretised(self, marginals: Marginals) -> tuple[LinearHazard, list[Rule]]:
         """Each factor's quadrature rule by date, and the conditional that goes with them."""
@@ -158,9 +162,8 @@ def _graded(model: Any, loadings: Array, marginals: Marginals) -> tuple[Array, A
     return targets, scales[..., None] * loadings
 
 
-@jax.jit
-def solved_loadings(factors: MarketFactors, clock: Any, curves: Curves, times: Array) -> Array:
-    factors, clock, curves, times = promote((factors, clock, curves, times))
+@program
+def solved_loadings(factors: MarketFactors, clock: Any, curves: Curves, times: Any) -> Array:
     return solve_loadings(factors, curves.cumulative_hazard(times), factor_times(clock, times))
 
 

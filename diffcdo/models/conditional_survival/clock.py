@@ -57,7 +57,7 @@ def index_clock(pool: Pool, market: Market, horizon: Maturity) -> Clock:
     )
 
 
-@program(light=True)
+@program
 def _following(curves: Any, notionals: Array, years: Any) -> Clock:
     mean = einsum("n,nt->t", notionals, curves.cumulative_hazard(years)) + 1e-30 * years
     times = (1 - _LEAST_RATE) * years[-1] * mean / mean[-1] + _LEAST_RATE * years

@@ -28,7 +28,7 @@ from diffcdo.models.conditional_survival.factors import IntegratedCIR, MarketFac
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.parameters import Parameter, every_leaf, within_bounds
 from diffcdo.models.recovery import Recovery, checked_recovery
-from diffcdo.numerics.structs import with_fields
+from diffcdo.numerics.modules import replace
 
 # Where calibration starts: alpha and beta; then kappa, sigma and initial, twice.
 _STARTS = (
@@ -109,7 +109,7 @@ class ConditionalSurvival(FactorModel):
         self.require_parameters()
         if self.names is not None:
             loadings = in_order_of("loadings", self.loadings, self.names, layout.names)
-            return with_fields(self, loadings=loadings, names=None).resolve(layout)
+            return replace(self, loadings=loadings, names=None).resolve(layout)
         shape = (len(layout.names), len(self.factors))
         if self.loadings is not None and self.loadings.shape != shape:
             raise InputError(

@@ -2,14 +2,13 @@
 
 import abc
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffcdo.checks import InputError, Numbers, checked_key, numbers, whole_number
 from diffcdo.models.factor import FactorModel
-from diffcdo.numerics.arrays import promote
 from diffcdo.numerics.limits import affordable_paths
+from diffcdo.numerics.programs import program
 
 
 class Copula(FactorModel):
@@ -49,5 +48,5 @@ class Copula(FactorModel):
     def _log_densities(self, uniforms: Float[Array, "point dimension"]) -> Array: ...
 
 
-_sample = jax.jit(lambda copula, *args: promote(copula)._uniforms(*args), static_argnums=(2, 3))
-_log_density = jax.jit(lambda copula, uniforms: promote(copula)._log_densities(uniforms))
+_sample = program(lambda copula, *args: copula._uniforms(*args))
+_log_density = program(lambda copula, uniforms: copula._log_densities(uniforms))

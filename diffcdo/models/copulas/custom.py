@@ -1,7 +1,7 @@
 """The base for a user's own one-factor model."""
 
 import abc
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,13 +11,11 @@ from jaxtyping import Array, Float
 
 from diffcdo.core.scenarios import Conditional
 from diffcdo.errors import InputError
-from diffcdo.market.market import Layout
 from diffcdo.models.copulas.one_factor import OneFactor, OneFactorModel
 from diffcdo.models.parameters import Parameter, label_of, within_bounds
 from diffcdo.models.recovery import Recovery
-from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, repeated
+from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, repeated, stop_gradient
 from diffcdo.numerics.panels import REACH, normal_panels
-from diffcdo.numerics.pinning import pinned, unpinned
 from diffcdo.numerics.roots import implicit_root
 from diffcdo.numerics.special import normal_quantile
 
@@ -75,15 +73,13 @@ class CustomCopula(OneFactorModel):
                 label, value = label_of(each.place, *index), np.asarray(each.of(self))[*index]
                 raise InputError(f"{label} is {value:g}, which is outside the model's `bounds`")
 
-    def resolve(self, layout: Layout) -> Self:
-        return pinned(self)
-
     def one_factor(self, probabilities: Float[Array, "date name"], tables: Any) -> OneFactor:
         args = (self, probabilities)
-        guess, slope = _from_table(*jax.lax.stop_gradient(args))
+        guess, slope = _from_table(*stop_gradient(args))
         search: Any = {"first_slope": slope, "most_residual": epsilon() ** 0.25}
         thresholds = implicit_root(_excess, args, guess, -_FURTHEST, _FURTHEST, **search)
-        given = _Given(thresholds, repeated(self, len(thresholds)))
+        parameters, held = eqx.partition(self, eqx.is_array)
+        given = _Given(thresholds, repeated(parameters, len(thresholds)), held)
         return OneFactor(given, lambda scores: scores)
 
 
@@ -131,19 +127,19 @@ def _from_table(model: CustomCopula, probabilities: Array) -> tuple[Array, Array
 
 class _Given(Conditional):
     thresholds: Float[Array, "*date name"]
-    model: CustomCopula
+    parameters: CustomCopula  # its arrays
+    held: CustomCopula = eqx.field(static=True)  # all else in it
 
     def __call__(self, factors: Float[Array, " scenario"]) -> Float[Array, "name scenario"]:
-        return _on_grid(self.model, self.thresholds, factors)
+        return _on_grid(eqx.combine(self.parameters, self.held), self.thresholds, factors)
 
 
 def _on_grid(model: CustomCopula, thresholds: Array, z: Array) -> Float[Array, "threshold z"]:
     """A `conditional` that needs two axes gets two of length 1, in place of scalars."""
-    conditional = unpinned(model).conditional
 
     def on_grid(shape: tuple[int, ...]) -> Array:
         def one(threshold: Array, z: Array) -> Array:
-            return jnp.reshape(conditional(threshold.reshape(shape), z.reshape(shape)), ())
+            return jnp.reshape(model.conditional(threshold.reshape(shape), z.reshape(shape)), ())
 
         return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(thresholds, z)
 

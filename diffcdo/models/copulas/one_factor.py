@@ -16,8 +16,9 @@ from diffcdo.core.scenarios import Conditional, Continuum, Scenarios
 from diffcdo.models.base import Scope
 from diffcdo.models.factor import BoundFactorModel, FactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.numerics.arrays import epsilon, nudge, on_host, promote
+from diffcdo.numerics.arrays import epsilon, nudge, on_host
 from diffcdo.numerics.derivatives import likelihood_ratio
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.panels import REACH, adapted_edges, normal_panels
 from diffcdo.numerics.programs import is_tracing, program
 
@@ -59,16 +60,16 @@ def _kept_tables(structure: Any, values: tuple, _precision: float) -> Any:
     return _tables(jax.tree.unflatten(structure, [np.reshape(x, shape) for shape, x in values]))
 
 
-@program(light=True)
+@program
 def _tables(model: OneFactorModel) -> Any:
-    return promote(model).tables()
+    return model.tables()
 
 
 class BoundOneFactor(BoundFactorModel):
     tables: Any = None  # the model's, if the host had them
 
-    def replace(self, **changes: Any) -> Self:
-        return super().replace(**({"tables": None} if "model" in changes else {}) | changes)
+    def with_model(self, model: Any) -> Self:
+        return replace(self, model=model, tables=None)
 
     def _one_factor(self, marginals: Marginals) -> OneFactor:
         tables = self.model.tables() if self.tables is None else self.tables

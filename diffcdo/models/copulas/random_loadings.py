@@ -14,8 +14,8 @@ from diffcdo.models.domains import Interval
 from diffcdo.models.parameters import Parameter, in_range
 from diffcdo.models.recovery import Recovery, checked_recovery
 from diffcdo.numerics.arrays import einsum, library_for, nan_unless, on_host
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.special import normal_cdf, normal_pdf
-from diffcdo.numerics.structs import with_fields
 
 _FURTHEST, _MOST_LOADING, _MOST_VARIANCE = 6.0, 5.0, 0.999
 
@@ -89,7 +89,7 @@ class RandomFactorLoadings(OneFactorModel):
         given: Any = self
         most = jnp.maximum(_MOST_VARIANCE, _variance(start.loadings, start.thresholds))
         excess = jnp.maximum(_variance(given.loadings, given.thresholds) / most, 1)
-        return with_fields(self, loadings=given.loadings / jnp.sqrt(excess))
+        return replace(self, loadings=given.loadings / jnp.sqrt(excess))
 
     def breaks(self) -> Float[Array, " step"]:
         assert self.thresholds is not None

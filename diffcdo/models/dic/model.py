@@ -22,9 +22,9 @@ from diffcdo.models.factor import FactorModel
 from diffcdo.models.marginals import Marginals
 from diffcdo.models.parameters import Parameter, in_range
 from diffcdo.models.recovery import Recovery, checked_recovery
-from diffcdo.numerics.arrays import BASIS_POINT, nan_unless, promote
+from diffcdo.numerics.arrays import BASIS_POINT, nan_unless
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
-from diffcdo.numerics.structs import with_fields
 
 _RATE_RULE = (lambda a: (a >= 0) & (a < 1), "a rate a year, from 0 to below 1 (10 bp is 0.001)")
 
@@ -110,7 +110,7 @@ class DefaultIndicatorCopula(FactorModel):
         self.require_parameters()
         if self.names is not None:
             alpha = in_order_of("alpha", self.alpha, self.names, layout.names)
-            return with_fields(self, alpha=alpha, names=None)
+            return replace(self, alpha=alpha, names=None)
         if self.alpha.shape not in ((), (len(layout.names),)):
             raise InputError(
                 f"alpha has shape {self.alpha.shape}, but must be one number, or one for each of "
@@ -159,7 +159,6 @@ class BoundDIC(BoundIndicator):
 @program
 def at_nodes(bound: BoundDIC, curves: Curves, times: Array) -> Float[Array, "date name node"]:
     """Conditional default probabilities, given each node and no armageddon."""
-    bound, curves, times = promote((bound, curves, times))
     scenarios = bound.scenarios(Marginals.of(curves, times))
     p = jax.vmap(lambda given, x: given(x))(scenarios.conditional, scenarios.factors)
     return p if bound.model.armageddon is None else p[..., :-1]

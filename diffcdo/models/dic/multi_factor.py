@@ -25,7 +25,7 @@ from diffcdo.models.parameters import Parameter
 from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.arrays import nan_unless
 from diffcdo.numerics.correlation import as_matrix, checked_correlation
-from diffcdo.numerics.structs import with_fields
+from diffcdo.numerics.modules import replace
 
 
 class MultiFactorDIC(FactorModel):
@@ -110,7 +110,7 @@ class MultiFactorDIC(FactorModel):
         return self.factors[0].scenario_count() ** count if count <= MOST_FOR_QUADRATURE else np.inf
 
     def resolve(self, layout: Layout) -> "MultiFactorDIC":
-        return with_fields(self, factors=tuple(each.resolve(layout) for each in self.factors))
+        return replace(self, factors=tuple(each.resolve(layout) for each in self.factors))
 
     def bind(self, scope: Scope) -> BoundIndicator:
         lacking = f"no factor for {{}}: give each one of {listing(self.labels)}"

@@ -13,6 +13,7 @@ from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.devices import loop, shared_loop
 from diffcdo.numerics.hats import neighbours
 from diffcdo.numerics.loops import map_where
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.special import normal_call
 
 _CHUNK = 256
@@ -33,11 +34,11 @@ class TabulatedScenarios(Scenarios):
         return True
 
     def reweighted(self, weights: Array) -> Self:
-        return self.replace(weights=weights, common=None)
+        return replace(self, weights=weights, common=None)
 
     def at_dates(self, used: Bool[Array, " date"]) -> Self:
         common = self.common and self.common._replace(weights=self.common.weights * used[:, None])
-        return super().at_dates(used).replace(common=common)
+        return replace(super().at_dates(used), common=common)
 
     def for_single_names(self) -> Scenarios:
         return Scenarios(self.node_weights, self.node_factors, self.conditional)
