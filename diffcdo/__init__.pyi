@@ -3,7 +3,6 @@
 from . import plot as plot
 from .analytics.arbitrage import Arbitrage as Arbitrage
 from .analytics.arbitrage import find_arbitrage as find_arbitrage
-from .analytics.bounds import price_bounds as price_bounds
 from .analytics.counterparty import CounterpartyRisk as CounterpartyRisk
 from .analytics.counterparty import counterparty_risk as counterparty_risk
 from .analytics.default_times import default_times as default_times
@@ -18,13 +17,14 @@ from .analytics.proxy import risk_equivalent_tranche as risk_equivalent_tranche
 from .analytics.quanto import quanto_price as quanto_price
 from .books.valuation import BookValuation as BookValuation
 from .books.valuation import price_book as price_book
+from .calibration.bounds import price_bounds as price_bounds
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.compound import CompoundCorrelation as CompoundCorrelation
 from .calibration.compound import compound_correlation as compound_correlation
+from .calibration.estimation import estimate_correlation as estimate_correlation
+from .calibration.estimation import estimate_loadings as estimate_loadings
+from .calibration.estimation import nearest_correlation as nearest_correlation
 from .calibration.fit import Fit as Fit
-from .calibration.history import estimate_correlation as estimate_correlation
-from .calibration.history import estimate_loadings as estimate_loadings
-from .calibration.history import nearest_correlation as nearest_correlation
 from .calibration.index import adjust_to_index as adjust_to_index
 from .calibration.skew import implied_skew as implied_skew
 from .calibration.volatility import implied_volatility as implied_volatility
@@ -97,7 +97,7 @@ from .products.option import IndexOption as IndexOption
 from .products.parts import Layer as Layer
 from .products.parts import Trigger as Trigger
 from .products.tranche import Tranche as Tranche
-from .products.tranche import TrancheQuotes as TrancheQuotes
+from .products.tranche_quotes import TrancheQuotes as TrancheQuotes
 from .products.valuation import Valuation as Valuation
 from .report.cash_flows import cash_flows as cash_flows
 from .report.results import ResultTable as ResultTable

@@ -11,10 +11,17 @@ from jaxtyping import Array, Float
 from diffcdo.checks import InputError, primal, require_type
 from diffcdo.core.defaults import JointDefaults
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.layers import Side
-from diffcdo.core.paths import Paths
+from diffcdo.core.layers import PoolSide
+from diffcdo.core.paths import SimulatedPaths
 from diffcdo.core.payoff import Expected, Payoff
-from diffcdo.core.scenarios import Barriers, Conditional, Outcomes, RandomRecovery, Scenarios, Usual
+from diffcdo.core.scenarios import (
+    Barriers,
+    Conditional,
+    Outcomes,
+    RandomRecovery,
+    Scenarios,
+    TypicalFractions,
+)
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.engines.quadrature import ScenarioEngine
@@ -155,7 +162,7 @@ def _summed(payoff: Payoff, wide: JointDefaults, engine: ScenarioEngine) -> Expe
     def weighted(weights: Array) -> Expected:
         scenarios = Scenarios(weights, paths.factors, _others(paths.conditional))
 
-        def mean(side: Side) -> Float[Array, " date"]:
+        def mean(side: PoolSide) -> Float[Array, " date"]:
             given, layers = side.under(scenarios)
             return given.total(lambda p, w: einsum("s,s", layers.moments(p)[0], w))
 
@@ -166,7 +173,7 @@ def _summed(payoff: Payoff, wide: JointDefaults, engine: ScenarioEngine) -> Expe
 
 
 def _observe(
-    payoff: Payoff, wide: JointDefaults, paths: Paths
+    payoff: Payoff, wide: JointDefaults, paths: SimulatedPaths
 ) -> tuple[Float[Array, "date 2 2 trade path"], Array]:
     barriers = Barriers(*(x[:-1] for x in paths.barriers))
     others = paths._replace(conditional=_others(paths.conditional), barriers=barriers)
@@ -201,6 +208,6 @@ class _Others(Conditional):
 class _OthersAtRandom(_Others, RandomRecovery):
     inner: RandomRecovery
 
-    def usual(self) -> Usual:
-        fractions, steady = self.inner.usual()
-        return Usual(fractions[:, :-1], steady)
+    def typical(self) -> TypicalFractions:
+        fractions, steady = self.inner.typical()
+        return TypicalFractions(fractions[:, :-1], steady)

@@ -23,7 +23,8 @@ from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import price, priced
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.nest import nested
-from diffcdo.products.tranche import Tranche, label, require_spot
+from diffcdo.products.tranche import Tranche, require_spot
+from diffcdo.products.tranche_quotes import label
 from diffcdo.products.valuation import Valuation
 
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, numbers, require_type
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.layers import Side
+from diffcdo.core.layers import PoolSide
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.base import Engine
 from diffcdo.market.dates import longest
@@ -90,7 +90,7 @@ def _value(
     def scenarios_of(one: Problem) -> Scenarios:
         return problem.engine.scenarios(one.bound.defaults(one.payoff, one.curves), times)
 
-    def means(scenarios: Scenarios, side: Side) -> Float[Array, "date scenario"]:
+    def means(scenarios: Scenarios, side: PoolSide) -> Float[Array, "date scenario"]:
         given, layers = side.under(scenarios)
         return given.means(layers.amounts)
 
@@ -102,7 +102,7 @@ def _value(
     scenarios, gaps = scenarios_of(problem), pool_loss(home) - pool_loss(foreign)
     changes = jax.vmap(_tilt)(scenarios.weights, gaps, drift * jnp.sqrt(times))
 
-    def tilted(side: Side) -> Float[Array, " date"]:
+    def tilted(side: PoolSide) -> Float[Array, " date"]:
         return (changes * means(scenarios, side)).sum(1)
 
     payoff, recoveries = problem.payoff, problem.payoff.paid(problem.curves).recoveries

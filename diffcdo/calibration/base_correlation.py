@@ -19,7 +19,7 @@ from diffcdo.numerics.programs import is_tracing, program, repeat
 from diffcdo.numerics.roots import find_root
 from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.tranche import TrancheQuotes, quote_label, realised_by
+from diffcdo.products.tranche_quotes import TrancheQuotes, quote_label, realised_by
 
 ByStep = Float[Array, " step"]
 

@@ -19,7 +19,7 @@ from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.pricing.preparation import engine_for_task
 from diffcdo.products.expected_losses import ExpectedLosses, require_no_arbitrage
-from diffcdo.products.tranche import (
+from diffcdo.products.tranche_quotes import (
     TrancheQuotes,
     index_rows,
     require_outstanding,

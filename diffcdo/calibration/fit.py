@@ -17,7 +17,7 @@ from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_device, on_host, take
 from diffcdo.pricing.prices import unchecked_price
 from diffcdo.products.expected_losses import ExpectedLosses
-from diffcdo.products.tranche import TrancheQuotes, quote_label
+from diffcdo.products.tranche_quotes import TrancheQuotes, quote_label
 from diffcdo.products.valuation import Valuation
 
 _LOSS_TOLERANCE = 5e-4

@@ -20,13 +20,13 @@ class Step(NamedTuple):
     free: Free  # where it ends, which is where it began if nothing lowered the loss
     point: Point
     damping: Any  # for the next
-    cramped: Any  # whether only the damping kept it from going further
+    damping_limited: Any  # whether only the damping kept it from going further
 
 
 class _Trial(NamedTuple):
     best: Step
     missed: Errors  # by how much the errors at the latest point differed from the linear model
-    count: Any  # of the points tried. Each odd one is bent
+    count: Any  # of the points tried. Each odd one has the second-order correction
     found: Any
 
 
@@ -51,27 +51,27 @@ def gauss_newton_step(misfit: Misfit, start: Step, jacobian: Jacobian, flat: Any
 def _damped_move(misfit: Misfit, here: Step, jacobian: Jacobian, tries: Any) -> Step:
     """A Gauss-Newton move, damped more and more until it lowers the loss.
 
-    If it gains much less than was promised, it is bent to make up for what the linear model missed.
+    If it gains much less than was promised, it is retried with a second-order correction.
     That lets a long move follow a curved valley, and corrects for a Jacobian that is approximate.
     """
     errors, xp = here.point.errors, library_for((here, jacobian))
     loss = misfit.loss(errors)
 
     def attempt(last: _Trial) -> _Trial:
-        bent, damping = last.count % 2 == 1, last.best.damping
-        aim = errors + xp.where(bent, last.missed, 0)
+        corrected, damping = last.count % 2 == 1, last.best.damping
+        aim = errors + xp.where(corrected, last.missed, 0)
         move, change = damped_minimum(aim, jacobian, damping, misfit.one_sided)
         point, promised = on_host(misfit.at(here.free + move)), errors + change
         reached = misfit.loss(point.errors)
-        faithful = ~bent & (loss - reached > _FAITHFUL * (loss - misfit.loss(promised)))
+        faithful = ~corrected & (loss - reached > _FAITHFUL * (loss - misfit.loss(promised)))
         better = reached < misfit.loss(last.best.point.errors)
         best = chosen(better, Step(here.free + move, point, damping, faithful), last.best)
-        found = (misfit.loss(best.point.errors) < loss) & (bent | faithful)
-        factor = xp.where(found, xp.where(faithful, 0.1, 0.3), xp.where(bent, 5.0, 1.0))
+        found = (misfit.loss(best.point.errors) < loss) & (corrected | faithful)
+        factor = xp.where(found, xp.where(faithful, 0.1, 0.3), xp.where(corrected, 5.0, 1.0))
         missed = xp.nan_to_num(point.errors - promised, posinf=0, neginf=0)
         return _Trial(best._replace(damping=damping * factor), missed, last.count + 1, found)
 
-    first = _Trial(here._replace(cramped=np.False_), 0 * errors, np.int32(0), np.False_)
+    first = _Trial(here._replace(damping_limited=np.False_), 0 * errors, np.int32(0), np.False_)
     return repeat(lambda now: ~now.found & (now.count < 2 * tries), attempt, first).best
 
 

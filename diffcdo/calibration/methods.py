@@ -26,7 +26,7 @@ from diffcdo.calibration.optimisers import Optimiser
 from diffcdo.checks import InputError, concrete
 from diffcdo.choices import Objective
 from diffcdo.engines.base import Engine
-from diffcdo.engines.default import sketch_of
+from diffcdo.engines.choice import steering_engine
 from diffcdo.market.dates import longest
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
@@ -41,7 +41,7 @@ from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import unchecked_price
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.tranche import TrancheQuotes, index_rows
+from diffcdo.products.tranche_quotes import TrancheQuotes, index_rows
 
 Solutions = Iterator[Solution]
 AMisfit = TypeVar("AMisfit", bound=QuoteMisfit)
@@ -60,7 +60,7 @@ class Target(NamedTuple):
 
     def misfit(self, kind: type[AMisfit], chart: Chart, **more: Any) -> AMisfit:
         start = chart.template
-        steering = self._replace(engine=sketch_of(self.engine)).problem(start).engine
+        steering = self._replace(engine=steering_engine(self.engine)).problem(start).engine
         fields = (targets_of(self.quotes), chart, steering)
         return kind.of(self.problem(start), *fields, objective=self.objective, **more)
 

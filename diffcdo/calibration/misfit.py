@@ -22,7 +22,7 @@ Errors = Float[Array, " error"]
 Jacobian = Float[Array, "error free"]
 _FEW_VARIABLES = 16  # for which forward mode is as fast as reverse, and sooner compiled
 _FEWEST_NAMES = 32
-_THINNING = 7  # premium periods for each date of a sketch
+_THINNING = 7  # premium periods for each date of the coarse grid
 
 
 class Point(NamedTuple):
@@ -41,7 +41,7 @@ class Misfit(eqx.Module):
     def jacobian(self, free: Free) -> Jacobian:
         return jax.jacfwd(lambda x: self.at(x).errors)(free)
 
-    def sketch(self, free: Free) -> Errors:
+    def coarse_errors(self, free: Free) -> Errors:
         """Errors that are cheaper than those `at` the point, and have nearly the same slopes."""
         return self.at(free).errors
 
@@ -74,7 +74,7 @@ class QuoteMisfit(Misfit):
     targets: Targets
     chart: Chart
     steering: Any  # the engine for the Jacobian
-    thinned: Dates  # those of the `sketch`
+    thinned: Dates  # those of the `coarse_errors`
     filling: Float[Any, "date date"]  # interpolates from those to all the dates
     objective: Objective | None = eqx.field(static=True)
 
@@ -95,7 +95,7 @@ class QuoteMisfit(Misfit):
         terms = (trial.contract.upfront, self.targets)
         return Point(price_errors(values, *terms, objective=self.objective), values)
 
-    def sketch(self, free: Free) -> Errors:
+    def coarse_errors(self, free: Free) -> Errors:
         """From the expected losses at a few of the dates."""
         if self.targets.losses is not None:
             return self.at(free).errors

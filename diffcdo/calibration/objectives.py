@@ -12,7 +12,7 @@ from diffcdo.choices import Objective, choice
 from diffcdo.errors import InputError
 from diffcdo.numerics.arrays import BASIS_POINT, library_for, take
 from diffcdo.products.expected_losses import ExpectedLosses
-from diffcdo.products.tranche import TrancheQuotes, index_rows, quote_label
+from diffcdo.products.tranche_quotes import TrancheQuotes, index_rows, quote_label
 from diffcdo.products.valuation import Valuation
 
 Quotes = TrancheQuotes | ExpectedLosses

@@ -42,7 +42,7 @@ class Optimiser(eqx.Module):
 
 class LevenbergMarquardt(Optimiser):
     """The errors are always those of the engine that was asked for. The Jacobian may be cheaper.
-    A search by differences takes those of a sketch, and finishes on those of the true errors.
+    Finite differences use every seventh date until progress stalls, and then all the dates.
     It stops after two steps in a row that gain too little."""
 
     def begin(self, misfit: Misfit, free: Free) -> Descent:
@@ -62,13 +62,13 @@ class LevenbergMarquardt(Optimiser):
         flat = ~(xp.abs(gradient).max() > small * (small + now.loss))
         damping = xp.where(damping > 0, damping, misfit.first_damping * (jacobian**2).sum(0).max())
         start = Step(now.free, Point(errors, now.values), damping, np.False_)
-        free, point, damping, cramped = gauss_newton_step(misfit, start, jacobian, flat)
+        free, point, damping, damping_limited = gauss_newton_step(misfit, start, jacobian, flat)
 
         loss = misfit.loss(point.errors)
-        creeping = now.loss - loss < least_gain * now.loss * xp.where(cramped, 0.01, 1)
+        creeping = now.loss - loss < least_gain * now.loss * xp.where(damping_limited, 0.01, 1)
         moving = (xp.abs(free - now.free).max() > small) & ~creeping
         stalls = xp.where(flat, PATIENCE, xp.where(moving, 0, now.stalls + 2)).astype(np.int32)
-        # The damping that a failed sketch has built up says nothing of the true Jacobian.
+        # The damping built up on the coarse grid says nothing of the true Jacobian.
         damping = xp.where(differenced & ~moving, xp.minimum(damping, start.damping), damping)
         return Descent(free, loss, point.values, loss, stalls, (point.errors, damping))
 
@@ -81,9 +81,11 @@ def _differences(misfit: Misfit, free: Free, finishing: Any) -> Jacobian:
 
     points = free[None] + _BUMP * np.eye(len(free) + 1, len(free), -1)
     if is_tracing():
-        found = jax.lax.map(lambda x: jax.lax.cond(finishing, true, misfit.sketch, x), points)
+        found = jax.lax.map(
+            lambda x: jax.lax.cond(finishing, true, misfit.coarse_errors, x), points
+        )
     else:
-        found = np.array(list(map(true if finishing else misfit.sketch, points)))
+        found = np.array(list(map(true if finishing else misfit.coarse_errors, points)))
     return (found[1:] - found[:1]).T / _BUMP
 
 

@@ -8,7 +8,7 @@ import diffcdo as dc
 from diffcdo.checks import InputError, listing
 from diffcdo.cli.groups import Inputs
 from diffcdo.engines.base import Engine
-from diffcdo.engines.default import DEFAULT
+from diffcdo.engines.choice import DEFAULT
 from diffcdo.io.files import blaming, read_bytes
 from diffcdo.io.headings import SURFACE
 from diffcdo.io.layout import read_table

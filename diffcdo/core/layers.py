@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffcdo.core.paths import Amounts
 from diffcdo.core.payoff import Dates, Expected, OfSums, of_outstanding, outstanding
-from diffcdo.core.scenarios import Outcomes, RandomRecovery, Scenarios, Usual, moments
+from diffcdo.core.scenarios import Outcomes, RandomRecovery, Scenarios, TypicalFractions, moments
 from diffcdo.numerics.arrays import epsilon, nan_unless, repeated
 from diffcdo.numerics.modules import replace
 
 
-class Layers(NamedTuple):
+class LossLayers(NamedTuple):
     """Payoffs min(L, upper) - min(L, lower), where L sums the amounts of the names in default.
 
     Under a stochastic recovery, each amount is scaled by the fraction that its outcome loses.
@@ -42,14 +42,14 @@ class Layers(NamedTuple):
         return moments(p, self.amounts)
 
 
-class Side(NamedTuple):
+class PoolSide(NamedTuple):
     """Layers of a pool's future loss, or of its future recoveries."""
 
-    layers: Layers  # with each name's recovery at its mean
+    layers: LossLayers  # with each name's recovery at its mean
     weights: Float[Array, " name"]
     losses: Bool[Array, ""]
 
-    def under(self, scenarios: Scenarios) -> tuple[Scenarios, Layers]:
+    def under(self, scenarios: Scenarios) -> tuple[Scenarios, LossLayers]:
         """The two, as an engine needs them. A stochastic recovery scales each name's weight."""
         if not isinstance(scenarios.conditional, RandomRecovery):
             return scenarios, self.layers
@@ -66,9 +66,9 @@ class _OnSide(RandomRecovery):
         probabilities, recoveries = self.inner(factors)
         return Outcomes(probabilities, self._on_side(recoveries))
 
-    def usual(self) -> Usual:
-        recoveries, steady = self.inner.usual()
-        return Usual(self._on_side(recoveries), steady)
+    def typical(self) -> TypicalFractions:
+        recoveries, steady = self.inner.typical()
+        return TypicalFractions(self._on_side(recoveries), steady)
 
     def _on_side(self, recoveries: Array) -> Array:
         return jnp.where(self.losses, 1 - recoveries, recoveries)
@@ -91,12 +91,14 @@ class TrancheLoss(OfSums):
         lower, upper = (jnp.stack(k[: len(past)]) for k in strikes)
         return jnp.where(lower >= past, lower - past, 0), jnp.where(upper >= past, upper - past, 0)
 
-    def sides(self, recoveries: Array) -> Side:
+    def sides(self, recoveries: Array) -> PoolSide:
         """Stacked: losses first."""
         lower, upper = self.strikes()
         weights, present = repeated((self.holdings.weights, self.holdings.present), len(lower))
         amounts = weights * jnp.stack([1 - recoveries, recoveries][: len(lower)])
-        return Side(Layers(amounts, lower, upper, present), weights, jnp.arange(len(lower)) == 0)
+        return PoolSide(
+            LossLayers(amounts, lower, upper, present), weights, jnp.arange(len(lower)) == 0
+        )
 
     def fractions(self, amounts: Float[Array, "side trade date"]) -> Expected:
         """From the payoffs of the `sides`, which are fractions of the pool."""
@@ -127,7 +129,7 @@ class TrancheLoss(OfSums):
         return Amounts(jnp.stack(fixed[:sides]), jnp.stack(per_recovery[:sides]))
 
     def of_sums(self, recoveries: Array, sums: Array) -> Float[Array, "2 trade state"]:
-        return self.fractions(jax.vmap(Layers.payoffs)(self.sides(recoveries).layers, sums))
+        return self.fractions(jax.vmap(LossLayers.payoffs)(self.sides(recoveries).layers, sums))
 
     def pool_loss(self, recoveries: Array, sums: Array) -> Float[Array, " state"]:
         return self.realised[0] + sums[0]

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import primal
-from diffcdo.core.layers import Layers
+from diffcdo.core.layers import LossLayers
 from diffcdo.core.network import Nest, Network
 from diffcdo.core.paths import Amounts
-from diffcdo.core.payoff import OfSums, Recoveries, of_outstanding, outstanding
+from diffcdo.core.payoff import KnownRecoveries, OfSums, of_outstanding, outstanding
 from diffcdo.numerics.arrays import nan_unless
 from diffcdo.numerics.modules import replace
 
@@ -28,7 +28,7 @@ class NestedLoss(OfSums):
         sides = (True, False)[: 1 + self.amortises]
         return [self.nest.network(recoveries, self.fixed_recovery, losses=side) for side in sides]
 
-    def planned(self, pool: Recoveries) -> Self:
+    def planned(self, pool: KnownRecoveries) -> Self:
         self.nest.require_one_recovery(pool.means, self.fixed_recovery, pool.stochastic, pool.names)
         networks = self.nest.known_networks(pool.means, self.fixed_recovery)
         detach = primal(self.detach)
@@ -81,7 +81,9 @@ class NestedLoss(OfSums):
         nest, attach, detach = self.nest, self.attach, self.detach
         strikes = (1 - detach, 1 - attach) if side else (attach, detach)
         valid = (attach >= 0) & (attach < detach) & ((detach <= 1) | nest.counts[-1])
-        retired = Layers(tops, *strikes).payoffs(tops) / nan_unless(valid, detach - attach)[:, None]
+        retired = (
+            LossLayers(tops, *strikes).payoffs(tops) / nan_unless(valid, detach - attach)[:, None]
+        )
         if not nest.counts[-1]:
             return jnp.stack([(1 - side) * retired, retired])
         triggers = nest.trigger_recoveries(recoveries, self.fixed_recovery)

@@ -35,7 +35,7 @@ class FactorPaths(NamedTuple):
         return FactorPaths(*(x[0] if len(x) == 1 else x[date] for x in self))
 
 
-class Paths(NamedTuple):
+class SimulatedPaths(NamedTuple):
     conditional: Conditional
     drawn: FactorPaths
     barriers: Barriers

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffcdo.core.paths import Amounts, Paths, simulated_payoff
+from diffcdo.core.paths import Amounts, SimulatedPaths, simulated_payoff
 from diffcdo.market.curves import Curves
 from diffcdo.market.holdings import Holdings
 from diffcdo.numerics.arrays import einsum, epsilon, take
@@ -19,7 +19,7 @@ Expected = Float[Array, "2 trade date"]  # the fractions lost, and no longer pay
 Varying = Literal["recoveries", "notionals"] | None
 
 
-class Recoveries(NamedTuple):
+class KnownRecoveries(NamedTuple):
     """What the host knows of a pool's recoveries."""
 
     names: Sequence[str]  # of those alive
@@ -104,7 +104,7 @@ class Payoff(eqx.Module):
     def resized(self, names: int) -> Self:
         return replace(self, holdings=self.holdings.resized(names))
 
-    def planned(self, pool: Recoveries) -> Self:
+    def planned(self, pool: KnownRecoveries) -> Self:
         """Checked on the host against the names' recoveries, and rid of work that they rule out."""
         return self
 
@@ -120,7 +120,7 @@ class Payoff(eqx.Module):
         return self.dates.times
 
     def on_paths(
-        self, recoveries: Array, probabilities: Float[Array, "step name"], paths: Paths
+        self, recoveries: Array, probabilities: Float[Array, "step name"], paths: SimulatedPaths
     ) -> tuple[Float[Array, "date 2 trade path"], Float[Array, "date path"]]:
         """Its value on each simulated path, and a control variate whose mean is 0."""
         raise NotImplementedError
@@ -141,7 +141,7 @@ class OfSums(Payoff):
         """The loss that the strikes refer to, with that of past defaults."""
 
     def on_paths(
-        self, recoveries: Array, probabilities: Array, paths: Paths
+        self, recoveries: Array, probabilities: Array, paths: SimulatedPaths
     ) -> tuple[Array, Array]:
         """The control variate is the names' loss less its mean."""
         means = einsum("dn,n->d", probabilities, self.holdings.weights * (1 - recoveries))

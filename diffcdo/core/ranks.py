@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import concrete
-from diffcdo.core.paths import Amounts, Paths, simulated_payoff, with_slopes
-from diffcdo.core.payoff import Payoff, Recoveries
+from diffcdo.core.paths import Amounts, SimulatedPaths, simulated_payoff, with_slopes
+from diffcdo.core.payoff import KnownRecoveries, Payoff
 from diffcdo.core.scenarios import Conditional, Outcomes
 from diffcdo.numerics.arrays import einsum, take
 from diffcdo.numerics.modules import replace
@@ -53,7 +53,7 @@ class NthLoss(Payoff):
         periods = np.arange(len(self.dates.times))
         return periods if self.alike else len(_FIRST_STEPS) - 1 + _STEPS * periods
 
-    def planned(self, pool: Recoveries) -> Self:
+    def planned(self, pool: KnownRecoveries) -> Self:
         known = None if pool.stochastic or pool.varying == "recoveries" else concrete(pool.means)
         equal = known is not None and np.ptp(known) == 0
         return replace(self, alike=bool(equal or self.fixed_recovery is not None))
@@ -79,7 +79,7 @@ class NthLoss(Payoff):
         return NameLosses(self.holdings.notionals, recoveries, mean)
 
     def on_paths(
-        self, recoveries: Array, probabilities: Array, paths: Paths
+        self, recoveries: Array, probabilities: Array, paths: SimulatedPaths
     ) -> tuple[Array, Array]:
         """The control variate is the count of defaults less its mean."""
         needed, held, ends = self.needed[:, None], self.holdings.notionals, self.last_steps
@@ -100,7 +100,7 @@ class NthLoss(Payoff):
 
         def excess(date: Array) -> Array:
             (earlier, before), (later, now) = paths.at(jnp.maximum(date - 1, 0)), paths.at(date)
-            step = Step(earlier, later, date > 0, losses)
+            step = WithinStep(earlier, later, date > 0, losses)
             start, end, gains = step(jnp.stack([before, now], axis=1))
             p = start + paths.spare[None] * (end - start)
             taken = jnp.heaviside(p - paths.barriers.uniforms, 0.0)
@@ -128,7 +128,7 @@ class NameLosses(NamedTuple):
         return self.held[None, :, None] * jnp.stack([p.probabilities.sum(0), excess.sum(0)])
 
 
-class Step(Conditional):
+class WithinStep(Conditional):
     """Default probabilities at a step's start and end, and each name's excess loss within it."""
 
     earlier: Conditional

@@ -33,7 +33,7 @@ class Outcomes(NamedTuple):
     fractions: Float[Array, "outcome name scenario"]  # of its notional: recovered, or else lost
 
 
-class Usual(NamedTuple):
+class TypicalFractions(NamedTuple):
     """The `Outcomes.fractions` that those of the scenarios gather about."""
 
     fractions: Float[Array, "outcome name"]  # unless they are steady, one row may stand for all
@@ -70,7 +70,7 @@ class RandomRecovery(Conditional):
     """A conditional that gives `Outcomes`, since recoveries vary with the scenario too."""
 
     @abc.abstractmethod
-    def usual(self) -> Usual:
+    def typical(self) -> TypicalFractions:
         """At one date."""
 
 

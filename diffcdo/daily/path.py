@@ -14,7 +14,7 @@ from diffcdo.numerics.arrays import on_host, take
 from diffcdo.numerics.modules import replace
 
 
-class Path(NamedTuple):
+class MarketPath(NamedTuple):
     """All have the first market's names. From `start` on, they are quoted as the second is."""
 
     defaults: Market  # the first, with the second's defaults
@@ -28,7 +28,7 @@ class Path(NamedTuple):
     new_spreads: Any
 
 
-def path_between(before: Market, after: Market) -> Path:
+def path_between(before: Market, after: Market) -> MarketPath:
     end, alive = _on_names(after, before.names), ~np.isin(before.names, [*defaulted_names(after)])
     contracts = tuple(end_of(tenor, after.date, after.conventions) for tenor in after.tenors)
     like = replace(end, date=before.date, tenors=contracts, discount=before.discount)
@@ -41,10 +41,10 @@ def path_between(before: Market, after: Market) -> Path:
     carry = _solved(spreads, old, recoveries=recoveries, discount=later.discount)
     rates = _solved(spreads, old, recoveries=recoveries)
     defaults = replace(before, defaults=after.defaults)
-    return Path(defaults, start, carry, rates, _solved(spreads, old), spreads, end, old, new)
+    return MarketPath(defaults, start, carry, rates, _solved(spreads, old), spreads, end, old, new)
 
 
-def part_way(path: Path, fraction: float) -> Market:
+def part_way(path: MarketPath, fraction: float) -> Market:
     """The `start`, with its spreads moved by a fraction of their whole move."""
     return _solved(path.start, (1 - fraction) * path.old_spreads + fraction * path.new_spreads)
 

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from diffcdo.core.payoff import Expected
 from diffcdo.daily.days import Day
-from diffcdo.daily.path import Path
+from diffcdo.daily.path import MarketPath
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import years_to
 from diffcdo.market.market import Market
@@ -46,7 +46,7 @@ class Mark(NamedTuple):
 
 
 def revalued(
-    trades: tuple[Product, Product], days: tuple[Day, Day], path: Path, by_name: bool
+    trades: tuple[Product, Product], days: tuple[Day, Day], path: MarketPath, by_name: bool
 ) -> Revalued:
     """`trades` are one trade, at each day's volatility."""
     (trade, remarked), (before, after) = trades, days

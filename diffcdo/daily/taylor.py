@@ -10,7 +10,7 @@ import numpy as np
 
 from diffcdo.daily.days import Day
 from diffcdo.daily.model_move import Arrays, ModelMove, arrays_of
-from diffcdo.daily.path import Path, part_way
+from diffcdo.daily.path import MarketPath, part_way
 from diffcdo.daily.revaluation import PARTS, Revalued, Split, mark
 from diffcdo.greeks.measures import Greeks, greeks
 from diffcdo.market.dates import end_of
@@ -27,7 +27,7 @@ _STEP = 0.01  # of the move, for f''. A simulation's Greeks are rough, so it tak
 class Move(NamedTuple):
     """What changed. A basis that changed its form has None, and is left unexplained."""
 
-    path: Path
+    path: MarketPath
     spreads_bp: np.ndarray  # [name, tenor]
     rates_bp: np.ndarray  # [knot]
     recoveries: np.ndarray  # [name]
@@ -36,7 +36,7 @@ class Move(NamedTuple):
     nudged: dict[float, Market]  # the markets part of the way along, once they are needed
 
     @classmethod
-    def of(cls, before: Day, after: Day, path: Path) -> "Move":
+    def of(cls, before: Day, after: Day, path: MarketPath) -> "Move":
         start, end = path.start, path.index_basis
         spreads = np.nan_to_num(path.new_spreads - path.old_spreads) / BASIS_POINT
         recoveries = np.subtract(*on_host((end.recoveries, start.recoveries)))

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from diffcdo.core.defaults import Drawing, JointDefaults, Outline
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.layers import TrancheLoss
-from diffcdo.core.payoff import Payoff, Recoveries
+from diffcdo.core.payoff import KnownRecoveries, Payoff
 from diffcdo.display import Shown
 from diffcdo.errors import InputError
 from diffcdo.numerics.sizes import padded_names
@@ -30,7 +30,7 @@ class Job(NamedTuple):
 
     payoff: Payoff
     model: Outline
-    recoveries: Recoveries
+    recoveries: KnownRecoveries
     derivatives: bool = False  # whether each trade's will be taken
     asked: bool = True  # whether the user named the engine, which then may not plead its cost
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffcdo.core.defaults import JointDefaults, Outline
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.layers import Layers, Side
+from diffcdo.core.layers import LossLayers, PoolSide
 from diffcdo.core.payoff import Expected
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.base import Engine, Refusal
@@ -19,7 +19,7 @@ from diffcdo.errors import InputError
 from diffcdo.numerics.arrays import einsum, take
 from diffcdo.numerics.loops import map_where
 
-PoolMean = Callable[[Side], Float[Array, " date"]]
+PoolMean = Callable[[PoolSide], Float[Array, " date"]]
 
 
 class ScenarioEngine(Engine):
@@ -50,7 +50,7 @@ class ScenarioEngine(Engine):
         times = payoff.dates.times
         scenarios = self.scenarios(defaults, times).at_dates(payoff.dates.used)
 
-        def mean(side: Side) -> Array:
+        def mean(side: PoolSide) -> Array:
             return einsum("dn,n->d", defaults.probabilities(times), side.layers.amounts)
 
         return Estimate.exact(self.summed(payoff, defaults.curves.recoveries, scenarios, mean))
@@ -77,7 +77,9 @@ class QuadratureEngine(ScenarioEngine):
     """
 
     @abc.abstractmethod
-    def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
+    def expected_payoffs(
+        self, scenarios: Scenarios, layers: LossLayers
+    ) -> Float[Array, "date layer"]:
         """E[min(L, upper) - min(L, lower)] for each layer, usually by way of `scenarios.total`."""
 
     def summed(
@@ -89,7 +91,7 @@ class QuadratureEngine(ScenarioEngine):
         means = jax.vmap(mean)(sides)
         whole, linear = jax.vmap(lambda side: _linear(side.under(scenarios)[1]))(sides)
 
-        def one_side(item: tuple[Side, Array]) -> Float[Array, "layer date"]:
+        def one_side(item: tuple[PoolSide, Array]) -> Float[Array, "layer date"]:
             given, layers = item[0].under(scenarios)
             if not self.costs_by_strike(given):
                 return self.expected_payoffs(given, layers).T
@@ -110,7 +112,7 @@ class QuadratureEngine(ScenarioEngine):
         return scenarios.costs_by_strike
 
     def excess(
-        self, scenarios: Scenarios, layers: Layers, mean: Array
+        self, scenarios: Scenarios, layers: LossLayers, mean: Array
     ) -> Float[Array, "layer date"]:
         """E[(L - lower)+], for layers that reach above all losses, given the true E[L]."""
         whole, linear = _linear(layers)
@@ -128,7 +130,7 @@ class QuadratureEngine(ScenarioEngine):
         raise InputError(f"{type(self).__name__} gives no distribution of the loss")
 
 
-def _linear(layers: Layers) -> tuple[Bool[Array, " layer"], Bool[Array, " layer"]]:
+def _linear(layers: LossLayers) -> tuple[Bool[Array, " layer"], Bool[Array, " layer"]]:
     """The layers that take every loss; and those, together with the ones that take none."""
     whole = (layers.lower <= 0) & layers.above_all_losses(layers.upper) & (layers.upper > 0)
     return whole, whole | (layers.upper <= 0) | layers.above_all_losses(layers.lower)

@@ -10,7 +10,13 @@ from jaxtyping import Array, Float
 from diffcdo.core.defaults import Drawing, JointDefaults, Sampler
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.payoff import of_outstanding
-from diffcdo.core.scenarios import Conditional, Outcomes, RandomRecovery, Scenarios, Usual
+from diffcdo.core.scenarios import (
+    Conditional,
+    Outcomes,
+    RandomRecovery,
+    Scenarios,
+    TypicalFractions,
+)
 from diffcdo.engines.base import Engine
 from diffcdo.numerics.arrays import repeated
 from diffcdo.numerics.loops import map_where
@@ -119,8 +125,8 @@ class _ForcedOutcomes(RandomRecovery):
         kept = (p * (1 - self.extra[None, :, None]), recoveries)
         return Outcomes(*(jnp.append(a, b[None], 0) for a, b in zip(kept, added, strict=True)))
 
-    def usual(self) -> Usual:
-        fractions, steady = self.inner.usual()
-        return Usual(
+    def typical(self) -> TypicalFractions:
+        fractions, steady = self.inner.typical()
+        return TypicalFractions(
             jnp.append(fractions, self.recoveries[None], 0) if steady else fractions, steady
         )

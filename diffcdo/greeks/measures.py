@@ -41,7 +41,7 @@ from diffcdo.numerics.modules import replace
 from diffcdo.pricing.preparation import PLAIN, Options, marked
 from diffcdo.pricing.prices import priced
 from diffcdo.products.base import Product
-from diffcdo.products.tranche import TrancheQuotes, index_rows
+from diffcdo.products.tranche_quotes import TrancheQuotes, index_rows
 
 _KEPT: dict[int, dict[str, Any]] = {}  # for each `Greeks` that is alive, what it has worked out
 

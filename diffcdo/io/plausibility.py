@@ -16,33 +16,33 @@ from diffcdo.errors import InputError
 Doubt = tuple[int, int, str]  # a row, a column, and why
 
 
-class Usual(NamedTuple):
+class Plausible(NamedTuple):
     least: float  # of a size that is not 0, as a fraction
     most: float
     unit: str  # for messages
     apart: float = math.inf  # by how many times it may differ from its neighbours
 
 
-USUAL = {
-    "spread": Usual(0.5e-4, math.inf, "bp", 35),
-    "running": Usual(0.9e-4, 2, "bp"),
-    "coupon": Usual(5.5e-4, 0.99, "bp"),
-    "bid_ask": Usual(0.05e-4, 0.2, "bp"),
-    "recovery": Usual(0.0099, 1, "%"),
-    "hazard": Usual(0, math.inf, "%", 35),
-    "notional": Usual(0, math.inf, "", 60),
-    "rate": Usual(0, 0.25, "%"),
-    "correlation": Usual(0.0099, 1, "%"),
-    "strike_spread": Usual(5.5e-4, 1, "bp"),
-    "strike_price": Usual(0.2, 2, "%"),
-    "volatility": Usual(0.0151, 4, "%"),
+PLAUSIBLE = {
+    "spread": Plausible(0.5e-4, math.inf, "bp", 35),
+    "running": Plausible(0.9e-4, 2, "bp"),
+    "coupon": Plausible(5.5e-4, 0.99, "bp"),
+    "bid_ask": Plausible(0.05e-4, 0.2, "bp"),
+    "recovery": Plausible(0.0099, 1, "%"),
+    "hazard": Plausible(0, math.inf, "%", 35),
+    "notional": Plausible(0, math.inf, "", 60),
+    "rate": Plausible(0, 0.25, "%"),
+    "correlation": Plausible(0.0099, 1, "%"),
+    "strike_spread": Plausible(5.5e-4, 1, "bp"),
+    "strike_price": Plausible(0.2, 2, "%"),
+    "volatility": Plausible(0.0151, 4, "%"),
 }
 _SCALES = {"bp": 1e4, "%": 100, "": 1}
 _LOW_RATES, _THINNEST = 0.001, 0.01
 
 
 def unusual(quantity: str, value: float) -> str | None:
-    least, most, unit, _ = USUAL[quantity]
+    least, most, unit, _ = PLAUSIBLE[quantity]
     if not value or least <= abs(value) <= most:
         return None
     size = "small" if abs(value) < least else "large"
@@ -59,7 +59,7 @@ def low_rates(rates: np.ndarray) -> str | None:
 def doubts(quantity: str, values: np.ndarray) -> Iterator[Doubt]:
     """Of a table of one quantity, with NaN for its gaps: each cell that is of an unusual size, or
     far from the cell before it, and each row that is far from the other rows."""
-    least, most, unit, apart = USUAL[quantity]
+    least, most, unit, apart = PLAUSIBLE[quantity]
     sizes = np.where(values == 0, np.nan, np.abs(values))
     for row, column in np.argwhere((sizes < least) | (sizes > most)):
         yield row, column, str(unusual(quantity, values[row, column]))
@@ -110,7 +110,7 @@ def check_term(place: str, quantity: str, values: Sequence[float]) -> None:
         if quantity == "upfront" and (problem := impossible_upfront(value)):
             raise InputError(f"{place}, {problem}")
         doubt = thin(value) if quantity == "strike" else None
-        if quantity in USUAL:
+        if quantity in PLAUSIBLE:
             doubt = unusual(quantity, value)
         if quantity == "rate":
             doubt = doubt or low_rates(np.array(value))
@@ -121,7 +121,7 @@ def check_term(place: str, quantity: str, values: Sequence[float]) -> None:
 
 def option_term(place: str, quantity: str, value: float) -> float:
     """An option's strike or volatility, as a fraction, with a warning if it is unusual."""
-    check_term(f"{place} is {_SCALES[USUAL[quantity].unit] * value:g}", quantity, [value])
+    check_term(f"{place} is {_SCALES[PLAUSIBLE[quantity].unit] * value:g}", quantity, [value])
     return value
 
 

@@ -11,7 +11,7 @@ from diffcdo.choices import Mark
 from diffcdo.io.cells import Number, as_fraction, is_missing, readings
 from diffcdo.io.headings import UNIT_WORDS, Heading, Unit, strikes_in
 from diffcdo.io.options import QUANTITIES, mark_used
-from diffcdo.io.plausibility import USUAL, Doubt, doubts
+from diffcdo.io.plausibility import PLAUSIBLE, Doubt, doubts
 from diffcdo.io.sources import Row
 from diffcdo.io.table import Table
 from diffcdo.market.hazards import MOST_HAZARD
@@ -137,7 +137,7 @@ def fractions(
             f"the greatest in {table.heading(present[-1])} is {100 * np.nanmax(result):g}%, "
             "which is too small to be meant: correct the unit, or write it in each cell"
         )
-    if quantity.judged and quantity.name in USUAL:
+    if quantity.judged and quantity.name in PLAUSIBLE:
         warn_of(table, fields, doubts(quantity.name, result))
     return result
 

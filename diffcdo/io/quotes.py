@@ -23,7 +23,7 @@ from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool
 from diffcdo.market.series import in_series, to_series
 from diffcdo.products.expected_losses import ExpectedLosses
-from diffcdo.products.tranche import MOST_QUOTES, TrancheQuotes
+from diffcdo.products.tranche_quotes import MOST_QUOTES, TrancheQuotes
 
 
 def read_tranche_quotes(

@@ -12,7 +12,7 @@ from diffcdo.calibration.fit import Fit
 from diffcdo.checks import InputError, distinct_names, numbers, require_type
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
-from diffcdo.engines.default import DEFAULT
+from diffcdo.engines.choice import DEFAULT
 from diffcdo.io.files import PathLike, blaming, read_text, write_atomically
 from diffcdo.kinds import ENGINES, FACTORS, MODELS, RECOVERIES, Kind, kind_of
 from diffcdo.market.basis import IndexBasis

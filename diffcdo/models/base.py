@@ -23,7 +23,7 @@ from diffcdo.models.parameters import Parameter, construct_again, every_leaf, wi
 from diffcdo.numerics.arrays import BASIS_POINT
 from diffcdo.numerics.modules import replace
 
-NameTerms = Float[Array, "name ..."]
+NameTable = Float[Array, "name ..."]
 
 
 class Scope(NamedTuple):
@@ -115,9 +115,9 @@ class BoundModel(eqx.Module):
 class NameSharing(Protocol):
     """A bound model with costly terms in which each name depends on its own curve alone."""
 
-    def name_terms(self, payoff: Payoff, curves: Curves, draws: Drawing) -> NameTerms: ...
+    def name_terms(self, payoff: Payoff, curves: Curves, draws: Drawing) -> NameTable: ...
 
-    def with_name_terms(self, terms: NameTerms) -> BoundModel: ...
+    def with_name_terms(self, terms: NameTable) -> BoundModel: ...
 
 
 class Unmodelled(BoundModel):

@@ -12,7 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers, primal, require_type
-from diffcdo.core.scenarios import Conditional, Outcomes, RandomRecovery, Scenarios, Usual
+from diffcdo.core.scenarios import (
+    Conditional,
+    Outcomes,
+    RandomRecovery,
+    Scenarios,
+    TypicalFractions,
+)
 from diffcdo.display import Shown
 from diffcdo.market.quotes import RULES
 from diffcdo.models.marginals import Marginals
@@ -61,8 +67,8 @@ class _Recovering(RandomRecovery):
     levels: Float[Array, "*date outcome name"]
     steady: ClassVar[bool] = False
 
-    def usual(self) -> Usual:
-        return Usual(self.levels, self.steady)
+    def typical(self) -> TypicalFractions:
+        return TypicalFractions(self.levels, self.steady)
 
 
 def checked_recovery(recovery: Recovery | None) -> Recovery | None:

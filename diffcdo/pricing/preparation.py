@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffcdo.checks import InputError, require_type, warn_of_float32
-from diffcdo.core.payoff import Recoveries, Varying
+from diffcdo.core.payoff import KnownRecoveries, Varying
 from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job
 from diffcdo.engines.choice import planned_engine, require_engine, smooth_engine
 from diffcdo.engines.exact.engine import Exact
@@ -79,7 +79,7 @@ def prepare(
     if model is not None and modelled:
         outline, names = model.outline(), [layout.names[row] for row in alive.tolist()]
         stochastic = outline.stochastic_recovery and payoff.fixed_recovery is None
-        pool = Recoveries(names, take(market.recoveries, alive), stochastic, options.varying)
+        pool = KnownRecoveries(names, take(market.recoveries, alive), stochastic, options.varying)
         payoff = payoff.planned(pool)
         planned = planned_engine(engine, Job(payoff, outline, pool, options.derivatives))
         planned = planned.for_a_book() if options.coarse else planned

@@ -17,7 +17,8 @@ from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool, require_plain
 from diffcdo.market.series import in_series
 from diffcdo.products.terms import row_of_terms
-from diffcdo.products.tranche import Tranche, plain_strikes, quote_label
+from diffcdo.products.tranche import Tranche
+from diffcdo.products.tranche_quotes import plain_strikes, quote_label
 
 _ARBITRAGE = "these expected losses hold an arbitrage"
 _ROUNDING = 1e-4  # of the pool, in published losses

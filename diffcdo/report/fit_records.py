@@ -12,7 +12,7 @@ from diffcdo.market.dates import years_to
 from diffcdo.market.market import Market, layout_of
 from diffcdo.products.base import as_typed
 from diffcdo.products.expected_losses import ExpectedLosses
-from diffcdo.products.tranche import TrancheQuotes
+from diffcdo.products.tranche_quotes import TrancheQuotes
 from diffcdo.report.records import identity, parameter_rows, rows_of
 from diffcdo.report.results import Record
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffcdo.analytics.bounds import PriceBounds
 from diffcdo.analytics.counterparty import CounterpartyRisk
 from diffcdo.analytics.distribution import LossDistribution
 from diffcdo.analytics.proxy import RiskEquivalent
 from diffcdo.books.valuation import BookValuation
+from diffcdo.calibration.bounds import PriceBounds
 from diffcdo.calibration.fit import Fit
 from diffcdo.daily.explanation import Explanation
 from diffcdo.daily.history import History

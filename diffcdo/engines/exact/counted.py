@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffcdo.core.layers import Layers
+from diffcdo.core.layers import LossLayers
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.exact.enumeration import state_losses, state_probabilities
 from diffcdo.numerics.arrays import einsum, epsilon
@@ -24,33 +24,33 @@ _TIE = 16  # rounding errors by which equal amounts may differ
 Table = Float[Array, "layer state count"]
 
 
-class Census(NamedTuple):
+class CommonLoss(NamedTuple):
     unit: Float[Array, ""]  # what the common names lose
     odd: Int[Array, " odd"]
     common: Bool[Array, " name"]
     fits: Bool[Array, ""]  # whether this kernel applies
 
 
-def census(
+def common_loss(
     amounts: Float[Array, " name"], present: Bool[Array, " name"] | None, odd: int
-) -> Census:
+) -> CommonLoss:
     """Sets aside the `odd` names whose amounts are furthest from the common one."""
     amounts = jax.lax.stop_gradient(amounts)
     present = jnp.ones_like(amounts, bool) if present is None else present
     unit = jnp.sort(amounts[: 2 * odd + 1])[odd]  # of these, most are common
     gaps, names = jax.lax.top_k(present * jnp.abs(amounts - unit), odd + 1)
     common = present.at[names[:odd]].set(False)
-    return Census(unit, names[:odd], common, gaps[odd] <= _TIE * epsilon() * unit)
+    return CommonLoss(unit, names[:odd], common, gaps[odd] <= _TIE * epsilon() * unit)
 
 
 def odd_names(amounts: Float[np.ndarray, " name"]) -> int:
-    """How many names a `census` must set aside, if that is at most `ODD_NAMES`."""
+    """How many names a `common_loss` must set aside, if that is at most `ODD_NAMES`."""
     unit = sorted(amounts[: 2 * ODD_NAMES + 1].tolist())[ODD_NAMES]
     return int(np.count_nonzero(np.abs(amounts - unit) > _TIE * epsilon() * unit))
 
 
 def counted_payoffs(
-    scenarios: Scenarios, layers: Layers, pool: Census
+    scenarios: Scenarios, layers: LossLayers, pool: CommonLoss
 ) -> Float[Array, "date layer"]:
     counts = jnp.arange(len(layers.amounts) + 1)
     losses = state_losses(layers.amounts[pool.odd])[:, None] + pool.unit * counts[None, :]

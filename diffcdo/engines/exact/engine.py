@@ -8,13 +8,13 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import is_traced
 from diffcdo.core.defaults import Outline
-from diffcdo.core.layers import Layers
+from diffcdo.core.layers import LossLayers
 from diffcdo.core.nesting import NestedLoss
 from diffcdo.core.payoff import Payoff
 from diffcdo.core.ranks import NthLoss
 from diffcdo.core.scenarios import RandomRecovery, Scenarios
 from diffcdo.engines.base import Engine, Job
-from diffcdo.engines.exact.counted import ODD_NAMES, census, counted_payoffs, odd_names
+from diffcdo.engines.exact.counted import ODD_NAMES, common_loss, counted_payoffs, odd_names
 from diffcdo.engines.exact.enumeration import state_losses, state_masses
 from diffcdo.engines.exact.lattice import (
     lattice_distribution,
@@ -91,7 +91,9 @@ class Exact(QuadratureEngine):
         scenarios = model.scenarios * max(1, math.sqrt((self.granularity or names) / 128))
         return self._fineness * each * scenarios * len(payoff.dates.times)
 
-    def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
+    def expected_payoffs(
+        self, scenarios: Scenarios, layers: LossLayers
+    ) -> Float[Array, "date layer"]:
         if isinstance(scenarios.conditional, RandomRecovery):
             return random_excess(scenarios, layers, self._fineness)
         if len(layers.amounts) <= _MOST_ENUMERATED:
@@ -99,7 +101,7 @@ class Exact(QuadratureEngine):
             return scenarios.total(lambda p, w: einsum("je,e->j", payoffs, state_masses(p, w)))
         if self.counted is False:
             return lattice_payoffs(scenarios, layers, self._fineness)
-        pool = census(layers.amounts, layers.present, self._odd)
+        pool = common_loss(layers.amounts, layers.present, self._odd)
         if self.counted:
             return counted_payoffs(scenarios, layers, pool)
         counted = when(pool.fits, lambda: counted_payoffs(scenarios, layers, pool))

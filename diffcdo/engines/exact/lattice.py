@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from diffcdo.core.layers import Layers
+from diffcdo.core.layers import LossLayers
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.limits import require_affordable
@@ -36,7 +36,7 @@ class _Lattice(NamedTuple):
 
 
 def lattice_payoffs(
-    scenarios: Scenarios, layers: Layers, fineness: int = 1
+    scenarios: Scenarios, layers: LossLayers, fineness: int = 1
 ) -> Float[Array, "date layer"]:
     points = fineness * (lattice_points(len(layers.amounts)) + 1) - 1
     lattice = _Lattice(_unit(layers.amounts, points, finest=True), points)

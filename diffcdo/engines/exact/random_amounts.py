@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from diffcdo.core.layers import Layers
+from diffcdo.core.layers import LossLayers
 from diffcdo.core.scenarios import Outcomes, Scenarios, may_cross, moments
 from diffcdo.engines.exact.lattice import cubic_weights, linear_weights
 from diffcdo.numerics.arrays import einsum, epsilon
@@ -25,7 +25,7 @@ Steps = Complex[Array, "name fraction frequency"]
 
 
 def random_excess(
-    scenarios: Scenarios, layers: Layers, fineness: int = 1
+    scenarios: Scenarios, layers: LossLayers, fineness: int = 1
 ) -> Float[Array, "date layer"]:
     """E[max(L - lower, 0)], or 0 for a `lower` that is not inside the range of losses."""
     inside = layers.inside(layers.lower)

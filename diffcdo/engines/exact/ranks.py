@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.core.defaults import Followed, JointDefaults
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.ranks import NameLosses, NthLoss, Step
+from diffcdo.core.ranks import NameLosses, NthLoss, WithinStep
 from diffcdo.core.scenarios import Outcomes, Scenarios
 from diffcdo.engines.base import Engine
 from diffcdo.numerics.arrays import einsum, repeated
@@ -56,6 +56,6 @@ def _excess(
 
     (earlier, before), now = followed.shifted(-1), followed.scenarios
     count = len(now.weights)
-    steps = Step(earlier, now.conditional, jnp.arange(count) > 0, repeated(losses, count))
+    steps = WithinStep(earlier, now.conditional, jnp.arange(count) > 0, repeated(losses, count))
     pairs = jnp.stack([before, now.factors], axis=2)
     return Scenarios(now.weights, pairs, steps).total(excess).cumsum(0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffcdo.core.defaults import Outline
-from diffcdo.core.layers import Layers
+from diffcdo.core.layers import LossLayers
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.base import Engine, Job
 from diffcdo.engines.quadrature import QuadratureEngine
@@ -51,7 +51,9 @@ class ConditionalNormal(QuadratureEngine):
             )
         return self
 
-    def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
+    def expected_payoffs(
+        self, scenarios: Scenarios, layers: LossLayers
+    ) -> Float[Array, "date layer"]:
         strikes = jnp.append(layers.lower, layers.upper)
         beyond = layers.above_all_losses(strikes)
         excess = scenarios.normal_excess(layers.amounts, strikes, (strikes > 0) & ~beyond)
@@ -83,7 +85,9 @@ class LargePool(QuadratureEngine):
     # With no noise left to smooth the payoff's corners, only close scenarios resolve them.
     granularity: ClassVar[int] = 2**18
 
-    def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
+    def expected_payoffs(
+        self, scenarios: Scenarios, layers: LossLayers
+    ) -> Float[Array, "date layer"]:
         def weighted_sum(p: Array, weights: Array) -> Array:
             return einsum("js,s->j", layers.payoffs(layers.moments(p)[0]), weights)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from diffcdo.checks import checked_key, whole_number
 from diffcdo.core.defaults import Drawing, Draws, JointDefaults, Outline
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.layers import Layers
+from diffcdo.core.layers import LossLayers
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.base import Engine, Refusal
 from diffcdo.engines.moments.approximate import ConditionalNormal
@@ -77,7 +77,7 @@ class SemiAnalytic(ConditionalNormal):
             return self.in_parts(lambda part: part.expect(payoff, defaults).mean)
         return super().expect(payoff, defaults)
 
-    def excess(self, scenarios: Scenarios, layers: Layers, mean: Array) -> Array:
+    def excess(self, scenarios: Scenarios, layers: LossLayers, mean: Array) -> Array:
         """Uses the sample's E[L], so that noise cancels in E[L] - E[(L - K)+]."""
         return self.expected_payoffs(scenarios, layers).T
 

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from diffcdo.engines.layered import Layered
+from diffcdo.engines.pool_losses import PoolLosses
 from diffcdo.engines.saddlepoint.lattice import HARMONICS, best_unit, quantiles
 
 # Of the series' own error, which is this times l (l / deviation)^3 for a large name's loss l. It is
@@ -18,7 +18,7 @@ _TURNS = np.arange(32, 16 * 64) / 64  # the frequencies searched, in turns for e
 
 
 @functools.lru_cache(maxsize=256)
-def estimated_error(pool: Layered) -> float:
+def estimated_error(pool: PoolLosses) -> float:
     """In the expected loss of the worst of the layers, as a fraction of that layer."""
     if not (strikes := pool.strikes):
         return 0.0

@@ -8,11 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffcdo.core.layers import Layers
+from diffcdo.core.layers import LossLayers
 from diffcdo.core.payoff import Payoff
-from diffcdo.core.scenarios import Conditional, RandomRecovery, Scenarios, Usual, may_cross
+from diffcdo.core.scenarios import (
+    Conditional,
+    RandomRecovery,
+    Scenarios,
+    TypicalFractions,
+    may_cross,
+)
 from diffcdo.engines.base import Engine, Job
-from diffcdo.engines.layered import Layered, layered
+from diffcdo.engines.pool_losses import PoolLosses, pool_losses
 from diffcdo.engines.quadrature import QuadratureEngine
 from diffcdo.engines.saddlepoint.accuracy import estimated_error
 from diffcdo.engines.saddlepoint.expansion import at_strike, cumulants
@@ -48,7 +54,7 @@ class Saddlepoint(QuadratureEngine):
     _at_once: ClassVar[int] = 4  # the strikes that share one pass over the scenarios
 
     def plan(self, job: Job) -> Engine:
-        if (pools := layered(job)) is None:
+        if (pools := pool_losses(job)) is None:
             return self
         if max(map(estimated_error, pools)) > _POOR:
             warnings.warn(
@@ -58,7 +64,7 @@ class Saddlepoint(QuadratureEngine):
             )
         return self.sized(job, pools)
 
-    def sized(self, job: Job, pools: list[Layered]) -> "Saddlepoint":
+    def sized(self, job: Job, pools: list[PoolLosses]) -> "Saddlepoint":
         """With room for the job's strikes. Base correlation takes them one at a time."""
         return _WIDE if job.model.joint and len(pools[0].strikes) > self._at_once else self
 
@@ -69,18 +75,20 @@ class Saddlepoint(QuadratureEngine):
     def costs_by_strike(self, scenarios: Scenarios) -> bool:
         return True
 
-    def expected_payoffs(self, scenarios: Scenarios, layers: Layers) -> Float[Array, "date layer"]:
+    def expected_payoffs(
+        self, scenarios: Scenarios, layers: LossLayers
+    ) -> Float[Array, "date layer"]:
         """E[(L - lower)+], or 0 for a `lower` that is not inside the range of losses."""
-        usual = Usual(jnp.ones((1, len(layers.amounts))), steady=True)
+        typical = TypicalFractions(jnp.ones((1, len(layers.amounts))), steady=True)
         if isinstance(scenarios.conditional, RandomRecovery):
-            usual = take(scenarios.conditional, 0).usual()
-            if usual.steady:
+            typical = take(scenarios.conditional, 0).typical()
+            if typical.steady:
                 scenarios = replace(scenarios, conditional=_Chances(scenarios.conditional))
-        most = layers.amounts * (usual.fractions.max(0) if usual.steady else 1)
+        most = layers.amounts * (typical.fractions.max(0) if typical.steady else 1)
         inside = layers._replace(amounts=most).inside(layers.lower)
         largest = jax.lax.stop_gradient(most.max() + (most.max() == 0))
         amounts = layers.amounts / largest
-        lattice = Lattice.of(usual.fractions * amounts[None], usual.steady)
+        lattice = Lattice.of(typical.fractions * amounts[None], typical.steady)
 
         def some(strikes: tuple[Array, Array]) -> Float[Array, "strike date"]:
             return _excess(scenarios, amounts, lattice, *strikes).T

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from diffcdo.checks import checked_key, flag, whole_number
 from diffcdo.core.defaults import JointDefaults, Outline
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.paths import Paths, simulated_payoff
+from diffcdo.core.paths import SimulatedPaths, simulated_payoff
 from diffcdo.core.payoff import OfSums, Payoff
 from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Refusal
 from diffcdo.engines.simulation.sampling import PARTS, PSEUDO_BATCHES, Sample
@@ -113,7 +113,7 @@ class MonteCarlo(Engine):
         def simulated(args: tuple[OfSums, JointDefaults]) -> Float[Array, "2 path"]:
             payoff, recoveries = args[0], args[1].curves.recoveries
 
-            def losses(paths: Paths) -> Float[Array, " path"]:
+            def losses(paths: SimulatedPaths) -> Float[Array, " path"]:
                 loss = functools.partial(payoff.pool_loss, recoveries)
                 date = paths.at(jnp.zeros((), int))
                 return simulated_payoff(loss, payoff.amounts(), recoveries, *date, paths.barriers)
@@ -143,5 +143,5 @@ class MonteCarlo(Engine):
         return Sample(sampler, len(defaults.curves.recoveries), self.key, *settings)
 
 
-def _observe(payoff: Payoff, defaults: JointDefaults, paths: Paths) -> tuple[Array, Array]:
+def _observe(payoff: Payoff, defaults: JointDefaults, paths: SimulatedPaths) -> tuple[Array, Array]:
     return payoff.on_paths(defaults.curves.recoveries, defaults.probabilities(payoff.steps), paths)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from diffcdo.core.defaults import Sampler, stressed
-from diffcdo.core.paths import Paths
+from diffcdo.core.paths import SimulatedPaths
 from diffcdo.core.scenarios import Barriers
 from diffcdo.numerics.devices import shared_loop
 from diffcdo.numerics.sampling import SOBOL_BITS, sobol_uniforms
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
         return PARTS if self.sobol else PSEUDO_BATCHES
 
     def batch_means(
-        self, observe: Callable[[Paths], tuple[Array, Array]], *, controlled: bool
+        self, observe: Callable[[SimulatedPaths], tuple[Array, Array]], *, controlled: bool
     ) -> Float[Array, "batch date ..."]:
         """Independent estimates of the mean of `observe(paths)[0]`, which is by date, and has a
         last axis of paths. The second result, by date and path, is a control variate of mean 0."""
@@ -65,7 +65,9 @@ class Sample(NamedTuple):
         slope = jnp.where(variance > 1e-9 * square.mean(0), covariance / variance, 0)
         return values - slope[None] * control
 
-    def every_path(self, observe: Callable[[Paths], Float[Array, " path"]]) -> tuple[Array, Array]:
+    def every_path(
+        self, observe: Callable[[SimulatedPaths], Float[Array, " path"]]
+    ) -> tuple[Array, Array]:
         """One value for each path, and the paths' weights."""
 
         def one(place: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -95,7 +97,7 @@ class Sample(NamedTuple):
         size = min(one_set, most)
         return math.ceil(paths / one_set) * one_set // size, size
 
-    def _paths(self, batch: Array, chunk: Array) -> Paths:
+    def _paths(self, batch: Array, chunk: Array) -> SimulatedPaths:
         key, size = jax.random.fold_in(self.key, batch), self._sizes()[1]
         shape = (self.sampler.dimension + self.names + 1, size)
         for_uniforms, for_factors = jax.random.split(jax.random.fold_in(key, chunk))
@@ -110,4 +112,4 @@ class Sample(NamedTuple):
             common, weights = stressed(common)
         barriers = Barriers(uniforms[-1 - self.names : -1], normals[-1 - self.names : -1])
         drawn = self.sampler.draw(common, for_factors)
-        return Paths(self.sampler.conditional, drawn, barriers, uniforms[-1], weights)
+        return SimulatedPaths(self.sampler.conditional, drawn, barriers, uniforms[-1], weights)

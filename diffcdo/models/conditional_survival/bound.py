@@ -14,7 +14,7 @@ from diffcdo.core.paths import FactorPaths
 from diffcdo.core.payoff import Payoff
 from diffcdo.core.scenarios import LinearHazard, Scenarios
 from diffcdo.market.curves import Curves
-from diffcdo.models.base import NameTerms, Scope
+from diffcdo.models.base import NameTable, Scope
 from diffcdo.models.conditional_survival.clock import factor_times
 from diffcdo.models.conditional_survival.factors import MarketFactors, Rule
 from diffcdo.models.conditional_survival.loadings import explained_hazards, solve_loadings
@@ -90,10 +90,10 @@ class BoundSurvival(BoundFactorModel):
     def sharing(self) -> Self:
         return self
 
-    def name_terms(self, payoff: Payoff, curves: Curves, draws: Drawing) -> NameTerms:
+    def name_terms(self, payoff: Payoff, curves: Curves, draws: Drawing) -> NameTable:
         return self._loadings(curves)
 
-    def with_name_terms(self, terms: NameTerms) -> Self:
+    def with_name_terms(self, terms: NameTable) -> Self:
         return replace(self, loadings=terms)
 
     def _discretised(self, marginals: Marginals) -> tuple[LinearHazard, list[Rule]]:

@@ -15,12 +15,11 @@ from diffcdo.display import Shown
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import on_device
 from diffcdo.numerics.programs import is_tracing
-from diffcdo.products.tranche import (
-    Tranche,
+from diffcdo.products.tranche import Tranche, require_spot
+from diffcdo.products.tranche_quotes import (
     TrancheQuotes,
     index_rows,
     require_outstanding,
-    require_spot,
     warn_of_single_name_dates,
 )
 from diffcdo.wording import worded

@@ -10,7 +10,7 @@ from diffcdo.checks import primal
 from diffcdo.engines.base import Job
 
 
-class Layered(NamedTuple):
+class PoolLosses(NamedTuple):
     """Layers of a sum of losses, as fractions of the pool. Work on it is cached by its values."""
 
     data: bytes  # of the `losses`
@@ -25,7 +25,7 @@ class Layered(NamedTuple):
         return np.frombuffer(self.data).reshape(-1, self.names)
 
 
-def layered(job: Job) -> list[Layered] | None:
+def pool_losses(job: Job) -> list[PoolLosses] | None:
     """The trades' own losses come first. It is None under `jit`, if any of this is being traced."""
     payoff: Any = job.payoff
     held, model = payoff.holdings, job.model
@@ -41,17 +41,19 @@ def layered(job: Job) -> list[Layered] | None:
     recovered = recovered if fixed is None else fixed * defaulted
     lost, recovered = (defaulted - recovered) / total, recovered / total
 
-    def on_losses(pool: tuple[Any, Any], lower: Any, upper: Any, kinds: Any) -> Iterator[Layered]:
+    def on_losses(
+        pool: tuple[Any, Any], lower: Any, upper: Any, kinds: Any
+    ) -> Iterator[PoolLosses]:
         for kind in kinds:
             levels = pool[1][None] if kind is None else kind.levels(pool[1])
-            yield _layered(pool[0][None] * (1 - levels), lower, upper)
+            yield _with_strikes(pool[0][None] * (1 - levels), lower, upper)
 
     own = kinds if fixed is None else [None]
     found = list(on_losses((weights, paid), attach - lost, detach - lost, own))
     # A stochastic recovery is low when many names default, so its sum stays far below any strike.
     if payoff.amortises and any(kind is None for kind in own):
         strikes = (1 - detach - recovered, 1 - attach - recovered)
-        found.append(_layered((weights * paid)[None], *strikes))
+        found.append(_with_strikes((weights * paid)[None], *strikes))
     if model.other_strikes:
         bases = np.array(model.other_strikes)
         for pool in [(weights, market), *((sizes / sizes.sum(), r) for sizes, r in others)]:
@@ -59,8 +61,8 @@ def layered(job: Job) -> list[Layered] | None:
     return found
 
 
-def _layered(losses: np.ndarray, lower: Any, upper: Any) -> Layered:
+def _with_strikes(losses: np.ndarray, lower: Any, upper: Any) -> PoolLosses:
     lower, upper = (tuple(np.maximum(k, 0).tolist()) for k in (lower, upper))
     top = float(losses.sum()) / len(losses) * (1 - 1e-9)
     strikes = tuple({strike for strike in lower + upper if 0 < strike < top})
-    return Layered(losses.tobytes(), losses.shape[1], lower, upper, strikes)
+    return PoolLosses(losses.tobytes(), losses.shape[1], lower, upper, strikes)
