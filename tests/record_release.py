@@ -1,15 +1,22 @@
-"""Records the results of released_cases.py, for test_released_results.py.
+"""Records what a release gives, for the tests that hold the library to it.
 
 Run it on the release, and never on the working tree. From the repository's root:
 
-    mkdir -p build/release && git archive 4d5e938 diffcdo | tar -x -C build/release
-    PYTHONPATH=build/release .venv/bin/python tests/record_release.py [PATTERN ...]
+    mkdir -p build/924f1c1 && git archive 924f1c1 diffcdo | tar -x -C build/924f1c1
+    PYTHONPATH=build/924f1c1 .venv/bin/python tests/record_release.py WHAT ...
 
-It records the cases whose names match a pattern, like "clayton-*", or by default those that have
-no record yet.
+    interface COMMIT        the public names, arguments and options of that commit
+    models                  saved models, from 924f1c1
+    greeks [PATTERN ...]    every measure of `greeks`, from 924f1c1
+    results [PATTERN ...]   the cross of models, engines and products, from 4d5e938
+
+The last two record the cases whose names match a pattern, like "clayton-*", or by default those
+that have no record yet.
 """
 
+import dataclasses
 import fnmatch
+import importlib
 import json
 import sys
 import time
@@ -18,18 +25,10 @@ from pathlib import Path
 import conftest  # noqa: F401 (it sets JAX up as the tests have it)
 import jax
 import numpy as np
-from released_cases import CASES
 
 import diffcdo as dc
 
-RESULTS = Path(__file__).parent / "data" / "released-results.json"
-
-
-def results_of(name):
-    try:
-        return {field: np.asarray(value).tolist() for field, value in CASES[name]().items()}
-    except dc.InputError:
-        return "refused"
+DATA = Path(__file__).parent / "data"
 
 
 def write(path, records):
@@ -39,18 +38,55 @@ def write(path, records):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def main(patterns):
-    print(f"recording {Path(dc.__file__).parent}")
-    records = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-    matching = [name for pattern in patterns for name in fnmatch.filter(CASES, pattern)]
-    for name in matching if patterns else [name for name in CASES if name not in records]:
+def results_of(case):
+    try:
+        return {field: np.asarray(value).tolist() for field, value in case().items()}
+    except dc.InputError as error:
+        print(error)
+        return "refused"
+
+
+def record_cases(module, path, patterns):
+    cases = importlib.import_module(module).CASES
+    records = json.loads(path.read_text()) if path.exists() else {}
+    matching = [name for pattern in patterns for name in fnmatch.filter(cases, pattern)]
+    for name in matching if patterns else [name for name in cases if name not in records]:
         jax.clear_caches()  # or the release would run out of memory mappings
         start = time.process_time()
-        records[name] = results_of(name)
-        write(RESULTS, {name: records[name] for name in CASES if name in records})
+        records[name] = results_of(cases[name])
+        write(path, {name: records[name] for name in cases if name in records})
         outcome = "refused" if records[name] == "refused" else "served"
         print(f"{name}: {outcome}, {time.process_time() - start:.1f} s of CPU", flush=True)
 
 
+def results(*patterns):
+    record_cases("released_cases", DATA / "released-results.json", patterns)
+
+
+def greeks(*patterns):
+    record_cases("released_greeks", DATA / "greeks-924f1c1.json", patterns)
+
+
+def interface(commit):
+    from released_interface import describe
+
+    write(DATA / f"interface-{commit}.json", describe())
+
+
+def models():
+    """Only a fit can be saved, so each model takes the place of a fitted one."""
+    from released_models import DATE, NAMES, SAVED
+
+    terms = {"date": DATE, "conventions": "mid-period"}
+    market = dc.Market.from_hazards(NAMES, [0.05] * 3, 0.4, dc.DiscountCurve.flat(0.03), **terms)
+    quotes = dc.TrancheQuotes(dc.Pool(NAMES), 0, 0.1, "1Y", running=0.12)
+    fit = dc.calibrate(dc.BaseCorrelation(), quotes, market)
+    for kind, (model, engine, basis) in SAVED.items():
+        parts = {"market": market.with_basis(basis), "engine": engine() if engine else fit.engine}
+        dc.save_model(dataclasses.replace(fit, model=model, **parts), DATA / f"{kind}-v3.json")
+
+
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    print(f"recording {Path(dc.__file__).parent}")
+    recorders = {each.__name__: each for each in (interface, models, greeks, results)}
+    recorders[sys.argv[1]](*sys.argv[2:])

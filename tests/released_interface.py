@@ -1,21 +1,14 @@
-"""Describes the public interface. As a script, it records that of whichever diffcdo it imports.
-
-Run it on the release, as record_release.py says.
-"""
+"""Describes the public interface. record_release.py records that of a release."""
 
 import dataclasses
 import enum
 import functools
 import inspect
-import json
-from pathlib import Path
 
 import typer
 
 import diffcdo as dc
 from diffcdo.cli.app import app
-
-INTERFACE = Path(__file__).parent / "data" / "released-interface.json"
 
 # Those that the docs or docstrings offer to users. The others serve `price` and `calibrate`.
 METHODS = {
@@ -26,7 +19,7 @@ METHODS = {
     *("conditional_default_probabilities", "conditional", "log_laplace", "simulate", "least"),
     *("quantile", "expected_shortfall", "to_frame", "to_csv", "to_json"),
 }
-INTERNAL_PROPERTIES = {"batches"}
+INTERNAL_PROPERTIES = {"batches", "takes_volatility"}
 
 
 def literal(value):
@@ -102,8 +95,3 @@ def describe_command(name, command):
 def describe():
     command = typer.main.get_command(app)
     return dict([*describe_python("dc", dc), *describe_command("diffcdo", command)])
-
-
-if __name__ == "__main__":
-    lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in describe().items()]
-    INTERFACE.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -69,6 +69,25 @@ def assert_close(actual, expected, rtol=1e-5):
     assert_within(actual, expected, atol=rtol * scale)
 
 
+def assert_as_recorded(results, record, wider=None):
+    """Each array is within 1e-9 of its largest recorded entry, or its field's `wider` tolerance.
+    Every field that differs is reported."""
+    __tracebackhide__ = True
+    rounding = 1e-15  # for an array that is 0 but for rounding. Notionals are about 1.
+    assert not set(record) - set(results)
+    faults = []
+    for field, expected in record.items():
+        found = results[field]
+        if isinstance(expected, str):
+            assert found == expected, field
+            continue
+        assert np.shape(found) == np.shape(expected), field
+        scale, error = np.abs(expected).max(), np.abs(np.asarray(found) - expected).max()
+        if not error <= max((wider or {}).get(field, 1e-9) * scale, rounding):
+            faults.append(f"{field} is off by {error:.2e}, where its largest entry is {scale:.2e}")
+    assert not faults, "\n".join(faults)
+
+
 def numbers_in(text):
     return re.findall(r"-?\d+(?:\.\d*)?(?:e[-+]\d+)?|\bnan\b", re.sub(r"(?<=\d),(?=\d)", "", text))
 

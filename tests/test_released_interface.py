@@ -1,13 +1,20 @@
-"""Every name, argument and option of release 0.1.0 is still there. More may be added."""
+"""Every name, argument and option of each release is still there. More may be added."""
 
 import json
+from pathlib import Path
 
 import pytest
-from released_interface import INTERFACE, describe
+from released_interface import describe
 
 import diffcdo as dc
 
-RELEASED = json.loads(INTERFACE.read_text())
+RELEASED = {
+    f"{commit}-{name}": (name, entry)
+    for commit in ("4d5e938", "924f1c1")
+    for name, entry in json.loads(
+        (Path(__file__).parent / "data" / f"interface-{commit}.json").read_text()
+    ).items()
+}
 
 
 @pytest.fixture(scope="module")
@@ -15,9 +22,9 @@ def present():
     return describe()
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_is_used_as_before(name, present):
-    released, now = RELEASED[name], present[name]
+@pytest.mark.parametrize(("name", "released"), RELEASED.values(), ids=RELEASED)
+def test_a_released_name_is_used_as_before(name, released, present):
+    now = present[name]
     for part in ("attributes", "bases"):
         assert not set(released.get(part, ())) - set(now.get(part, ())), part
     if "parameters" not in released:

@@ -3,21 +3,14 @@
 import json
 from pathlib import Path
 
-import numpy as np
 import pytest
 from released_cases import CASES
-from support import assert_within, long_but
+from support import assert_as_recorded, long_but
 
 import diffcdo as dc
 
 RECORDS = json.loads((Path(__file__).parent / "data" / "released-results.json").read_text())
 REFUSED = [name for name, record in RECORDS.items() if record == "refused"]
-
-TOLERANCE = 1e-9  # relative to the largest entry of each array
-ROUNDING = 1e-15  # for an array that is 0 but for rounding. Notionals are about 1.
-
-# A case, or a pair of a case and a field, that has a wider tolerance. Say why beside each.
-WIDER = {}
 
 QUICK = {
     "cds",
@@ -39,16 +32,7 @@ def test_every_case_has_a_record():
 
 @pytest.mark.parametrize("name", SERVED)
 def test_results_hold(name):
-    results = CASES[name]()
-    assert not set(RECORDS[name]) - set(results)
-    for field, expected in RECORDS[name].items():
-        if isinstance(expected, str):
-            assert results[field] == expected, field
-            continue
-        assert np.shape(results[field]) == np.shape(expected), field
-        tolerance = WIDER.get((name, field), WIDER.get(name, TOLERANCE))
-        atol = max(tolerance * np.abs(expected).max(), ROUNDING)
-        assert_within(results[field], expected, atol=atol, what=field)
+    assert_as_recorded(CASES[name](), RECORDS[name])
 
 
 @pytest.mark.parametrize("name", REFUSED)
