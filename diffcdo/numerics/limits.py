@@ -1,4 +1,4 @@
-"""Jobs that are too large to start."""
+"""Jobs that are too large to start, or long enough for a warning."""
 
 import functools
 import math
@@ -8,21 +8,21 @@ import warnings
 from diffcdo.checks import InputError, whole_number
 
 _SPEED = 7e9  # operations a second, on one core
-_LONG, _TOO_LONG = 120, 2 * 3600  # seconds
+_LONG, _HOURS = 120, 2 * 3600  # seconds: worth a warning, and told in hours
 
 
 def require_affordable(task: str, operations: float, memory: float, advice: str) -> None:
-    """Refuses a task that needs more bytes than there are, or hours. Minutes get a warning."""
+    """Refuses a task that needs more bytes than there are. A long one gets only a warning, since
+    the estimate of its time knows nothing of the device."""
     seconds = operations / _SPEED
     if memory > machine_memory():
         raise InputError(
             f"{task} would need about {memory / 1e9:,.0f} GB, and this machine has "
             f"{machine_memory() / 1e9:,.0f}: {advice}"
         )
-    if seconds > _TOO_LONG:
-        raise InputError(f"{task} would take about {seconds / 3600:,.0f} hours: {advice}")
     if seconds > _LONG:
-        warnings.warn(f"{task} will take about {seconds / 60:.0f} minutes: {advice}", stacklevel=2)
+        time = f"{seconds / 3600:,.0f} hours" if seconds > _HOURS else f"{seconds / 60:.0f} minutes"
+        warnings.warn(f"{task} will take about {time}: {advice}", stacklevel=2)
 
 
 def affordable_paths(paths: int, width: int) -> int:
