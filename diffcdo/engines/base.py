@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
@@ -32,7 +33,12 @@ class Job(NamedTuple):
     model: Outline
     recoveries: KnownRecoveries
     derivatives: bool = False  # whether each trade's will be taken
-    asked: bool = True  # whether the user named the engine, which then may not plead its cost
+    asked: bool = True  # whether the user chose the engine: if so, never refuse as too slow
+
+
+def setting(default: Any) -> Any:
+    """A static field that an engine's own plan sets. It is not an argument, and is not shown."""
+    return eqx.field(static=True, default=default, init=False, repr=False)
 
 
 class Engine(Shown):

@@ -13,7 +13,7 @@ from diffcdo.core.defaults import JointDefaults, Outline
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.layers import TrancheLoss
 from diffcdo.core.payoff import Payoff
-from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job, Refusal
+from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job, Refusal, setting
 from diffcdo.engines.exact.engine import CLOSE, FINE, FINEST, Exact, is_exact_for, kernel_for
 from diffcdo.engines.moments.approximate import ConditionalNormal
 from diffcdo.engines.moments.semi_analytic import SemiAnalytic
@@ -22,13 +22,15 @@ from diffcdo.engines.quadrature import too_many_factors
 from diffcdo.engines.saddlepoint.accuracy import estimated_error
 from diffcdo.engines.saddlepoint.engine import Saddlepoint
 from diffcdo.engines.simulation.monte_carlo import MonteCarlo
+from diffcdo.numerics.modules import replace
 
 USUAL_PATHS = 2**16
 _LATTICE_ERROR = 1e-4  # in expected tranche loss, where the exact engine splits losses on a lattice
 _QUADRATURE_ERROR = 1e-6  # where it does not, so that only the sum over the factors errs
 _STEERING_ERROR = 1e-3  # in the slopes that steer a fit
-_QUICK_NAMES = 512  # up to here, it is quick enough on such a pool to keep
-_FEW_NAMES, _THIN = 64, 0.0099
+_QUICK_NAMES = 512  # up to here, an exact kernel that splits no loss is quick enough to keep
+_FEW_NAMES = 64  # below this, a recovery that moves with the factor needs close scenarios
+_THIN = 0.0099  # a tranche under 1% thick needs a finer lattice
 _SADDLEPOINT = Saddlepoint()
 
 
@@ -119,9 +121,15 @@ class ExactOrSaddlepoint(Exact):
     """
 
     label: ClassVar[str] = "default"  # of a fit. A result has that of the engine that ran
+    steering: bool = setting(False)  # whether it gives only a fit's Jacobian, which may be rougher
 
     def plan(self, job: Job) -> Engine:
         if not _SADDLEPOINT.serves(job.payoff):
+            return super().plan(job)
+        if self.steering:
+            pools = pool_losses(job)
+            if pools and pools[0].strikes and max(map(estimated_error, pools)) <= _STEERING_ERROR:
+                return _SADDLEPOINT.sized(job, pools)
             return super().plan(job)
         kernel = kernel_for(job)
         quick = kernel.counted and len(job.recoveries.names) <= _QUICK_NAMES
@@ -132,20 +140,12 @@ class ExactOrSaddlepoint(Exact):
         return chosen.affordable(job) if isinstance(chosen, Exact) else chosen.sized(job, pools)
 
 
-class _Steering(ExactOrSaddlepoint):
-    def plan(self, job: Job) -> Engine:
-        pools = pool_losses(job)
-        if pools and pools[0].strikes and max(map(estimated_error, pools)) <= _STEERING_ERROR:
-            return _SADDLEPOINT.sized(job, pools)
-        return Exact.plan(self, job)
-
-
 DEFAULT = ExactOrSaddlepoint()
 
 
 def steering_engine(engine: Engine) -> Engine:
     """An engine whose Jacobian is cheaper, and near enough to this one's to steer a fit."""
-    return _Steering() if isinstance(engine, Exact) else engine
+    return replace(DEFAULT, steering=True) if isinstance(engine, Exact) else engine
 
 
 @functools.lru_cache(maxsize=4096)

@@ -13,7 +13,7 @@ from diffcdo.core.nesting import NestedLoss
 from diffcdo.core.payoff import Payoff
 from diffcdo.core.ranks import NthLoss
 from diffcdo.core.scenarios import RandomRecovery, Scenarios
-from diffcdo.engines.base import Engine, Job
+from diffcdo.engines.base import Engine, Job, setting
 from diffcdo.engines.exact.counted import ODD_NAMES, common_loss, counted_payoffs, odd_names
 from diffcdo.engines.exact.enumeration import state_losses, state_masses
 from diffcdo.engines.exact.lattice import (
@@ -29,6 +29,7 @@ from diffcdo.engines.quadrature import QuadratureEngine
 from diffcdo.numerics.arrays import einsum, take
 from diffcdo.numerics.limits import require_affordable
 from diffcdo.numerics.loops import when
+from diffcdo.numerics.modules import replace
 from diffcdo.numerics.sizes import padded_names
 
 _MOST_ENUMERATED = 12
@@ -43,6 +44,11 @@ class Exact(QuadratureEngine):
     a few defaults thick. For nested pools it is the multivariate recursion, which is exact to
     rounding or is refused.
 
+    The distribution is the one that Andersen, Sidenius and Basu (2003) build by adding one name at
+    a time: P'(L = k) = (1 - p_i) P(L = k) + p_i P(L = k - l_i), where l_i is the name's loss. Each
+    step is a convolution, so the order is free. Here counts of defaults are convolved in a binary
+    tree, and unequal losses are multiplied as Fourier transforms.
+
     Examples:
         >>> value = dc.price(tranches, market, model, engine=dc.Exact())
         >>> print(value.par_spread.round(4))
@@ -50,9 +56,11 @@ class Exact(QuadratureEngine):
     """
 
     label: ClassVar[str] = "exact"
-    counted: ClassVar[bool | None] = None  # whether that kernel applies, if the host could tell
-    _odd: ClassVar[int] = ODD_NAMES  # the names that it enumerates
-    _fineness: ClassVar[int] = 1  # a multiple of the usual number of points
+    # `plan` sets the rest. Whether the counted kernel applies is None if the host cannot tell.
+    counted: bool | None = setting(None)
+    odd: int = setting(ODD_NAMES)  # the names that the counted kernel enumerates
+    fineness: int = setting(1)  # a multiple of the lattice's usual number of points
+    granularity: int | None = setting(None)  # type: ignore[misc]
 
     def serves(self, payoff: Payoff) -> bool:
         return True
@@ -68,7 +76,7 @@ class Exact(QuadratureEngine):
         return kernel_for(job).affordable(job)
 
     def affordable(self, job: Job) -> Self:
-        """Itself, unless the job would take too long or too much memory."""
+        """Itself, unless the job needs too much memory. A long one gets a warning."""
         names = len(job.payoff.holdings.present)
         lattice = not (self.counted or job.recoveries.stochastic)
         slopes = len(job.payoff.attach) * job.derivatives
@@ -77,6 +85,9 @@ class Exact(QuadratureEngine):
         task = f"Exact() on {len(job.recoveries.names):,} names"
         require_affordable(task, operations, memory, "use Saddlepoint(), or MonteCarlo(key)")
         return self
+
+    def for_a_book(self) -> Engine:
+        return replace(self, odd=ODD_NAMES)
 
     def pool_size(self, alive: int, listed: int, coarse: bool) -> int:
         """A pool that is small enough to enumerate stays so."""
@@ -89,19 +100,19 @@ class Exact(QuadratureEngine):
         each = 2**names if names <= _MOST_ENUMERATED else each
         each = names * 10**4 if model.stochastic_recovery else each
         scenarios = model.scenarios * max(1, math.sqrt((self.granularity or names) / 128))
-        return self._fineness * each * scenarios * len(payoff.dates.times)
+        return self.fineness * each * scenarios * len(payoff.dates.times)
 
     def expected_payoffs(
         self, scenarios: Scenarios, layers: LossLayers
     ) -> Float[Array, "date layer"]:
         if isinstance(scenarios.conditional, RandomRecovery):
-            return random_excess(scenarios, layers, self._fineness)
+            return random_excess(scenarios, layers, self.fineness)
         if len(layers.amounts) <= _MOST_ENUMERATED:
             payoffs = layers.payoffs(state_losses(layers.amounts))
             return scenarios.total(lambda p, w: einsum("je,e->j", payoffs, state_masses(p, w)))
         if self.counted is False:
-            return lattice_payoffs(scenarios, layers, self._fineness)
-        pool = common_loss(layers.amounts, layers.present, self._odd)
+            return lattice_payoffs(scenarios, layers, self.fineness)
+        pool = common_loss(layers.amounts, layers.present, self.odd)
         if self.counted:
             return counted_payoffs(scenarios, layers, pool)
         counted = when(pool.fits, lambda: counted_payoffs(scenarios, layers, pool))
@@ -115,43 +126,15 @@ class Exact(QuadratureEngine):
         return lattice_distribution(scenarios, amounts)
 
 
-class _Counted(Exact):
-    counted: ClassVar[bool] = True
-
-
-class _Homogeneous(_Counted):
-    _odd: ClassVar[int] = 0
-
-    def for_a_book(self) -> Engine:
-        return _COUNTED
-
-
-class _Lattice(Exact):
-    counted: ClassVar[bool] = False
-
-
-class _Fine(_Lattice):
-    """For thin tranches, which magnify the error of splitting a loss."""
-
-    _fineness: ClassVar[int] = 2
-
-
-class _Close(_Fine):
-    """For a few names whose recoveries move with the factor. Each strike then puts a corner in the
-    integrand, where a default's loss crosses it, and only close scenarios resolve that."""
-
-    granularity: ClassVar[int] = 1024
-
-
-class _Finest(_Close):
-    """For thin tranches of such a pool."""
-
-    _fineness: ClassVar[int] = 4
-
-
-FINE, CLOSE, FINEST = _Fine(), _Close(), _Finest()
-_EITHER, _COUNTED, _HOMOGENEOUS, _LATTICE = Exact(), _Counted(), _Homogeneous(), _Lattice()
-_RANKS = ExactRanks()
+_EITHER, _RANKS = Exact(), ExactRanks()
+_COUNTED, _LATTICE = replace(_EITHER, counted=True), replace(_EITHER, counted=False)
+_HOMOGENEOUS = replace(_COUNTED, odd=0)
+# For thin tranches, which magnify the error of splitting a loss.
+FINE = replace(_LATTICE, fineness=2)
+# For a few names whose recoveries move with the factor. Each strike then puts a corner in the
+# integrand, where a default's loss crosses it, and only close scenarios resolve that.
+CLOSE = replace(FINE, granularity=1024)
+FINEST = replace(CLOSE, fineness=4)  # for thin tranches of such a pool
 
 
 def kernel_for(job: Job) -> Exact:

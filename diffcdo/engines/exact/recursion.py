@@ -127,7 +127,7 @@ def _pushed(
     moves: Int[Array, "outcome before"],
     size: int,
 ) -> Float[Array, "after rest"]:
-    """Each outcome takes its share of each row to another row."""
+    """after[moves[o, k]] += chances[o] * x[k]: adds each outcome's mass to its destination."""
     if size <= _DENSE * max(len(moves), 2) and x.shape[1] >= 8:
         shares = jnp.broadcast_to(chances[:, None], moves.shape)
         matrix = jnp.zeros((size, len(x))).at[moves, jnp.arange(len(x))[None]].add(shares)

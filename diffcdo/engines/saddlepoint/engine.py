@@ -17,7 +17,7 @@ from diffcdo.core.scenarios import (
     TypicalFractions,
     may_cross,
 )
-from diffcdo.engines.base import Engine, Job
+from diffcdo.engines.base import Engine, Job, setting
 from diffcdo.engines.pool_losses import PoolLosses, pool_losses
 from diffcdo.engines.quadrature import QuadratureEngine
 from diffcdo.engines.saddlepoint.accuracy import estimated_error
@@ -51,7 +51,7 @@ class Saddlepoint(QuadratureEngine):
     """
 
     label: ClassVar[str] = "saddlepoint"
-    _at_once: ClassVar[int] = 4  # the strikes that share one pass over the scenarios
+    at_once: int = setting(4)  # the strikes that share one pass over the scenarios
 
     def plan(self, job: Job) -> Engine:
         if (pools := pool_losses(job)) is None:
@@ -66,7 +66,8 @@ class Saddlepoint(QuadratureEngine):
 
     def sized(self, job: Job, pools: list[PoolLosses]) -> "Saddlepoint":
         """With room for the job's strikes. Base correlation takes them one at a time."""
-        return _WIDE if job.model.joint and len(pools[0].strikes) > self._at_once else self
+        many = job.model.joint and len(pools[0].strikes) > self.at_once
+        return replace(self, at_once=8) if many else self
 
     def is_linear_for(self, payoff: Payoff) -> bool:
         """To within its own error."""
@@ -93,7 +94,7 @@ class Saddlepoint(QuadratureEngine):
         def some(strikes: tuple[Array, Array]) -> Float[Array, "strike date"]:
             return _excess(scenarios, amounts, lattice, *strikes).T
 
-        order, size = jnp.argsort(~inside), min(self._at_once, len(inside))
+        order, size = jnp.argsort(~inside), min(self.at_once, len(inside))
         strikes, spare = jnp.where(inside, layers.lower / largest, 1), (0, -len(inside) % size)
         groups = tuple(jnp.pad(x[order], spare).reshape(-1, size) for x in (strikes, inside))
         found = jax.lax.collapse(map_where(groups[1].any(1), some, groups), 0, 2)
@@ -107,13 +108,6 @@ class _Chances(Conditional):
 
     def __call__(self, factors: Array) -> Float[Array, "outcome name scenario"]:
         return self.inner(factors).probabilities
-
-
-class _Wide(Saddlepoint):
-    _at_once: ClassVar[int] = 8
-
-
-_WIDE = _Wide()
 
 
 def _excess(
