@@ -14,14 +14,7 @@ from diffcdo.core.estimate import Estimate
 from diffcdo.core.layers import PoolSide
 from diffcdo.core.paths import SimulatedPaths
 from diffcdo.core.payoff import Expected, Payoff
-from diffcdo.core.scenarios import (
-    Barriers,
-    Conditional,
-    Outcomes,
-    RandomRecovery,
-    Scenarios,
-    TypicalFractions,
-)
+from diffcdo.core.scenarios import Barriers, Conditional, Outcomes, Scenarios, TypicalFractions
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.engines.quadrature import ScenarioEngine
@@ -157,10 +150,10 @@ def _summed(payoff: Payoff, wide: JointDefaults, engine: ScenarioEngine) -> Expe
     paths = followed.scenarios
 
     def seller(step: int) -> Float[Array, "date scenario"]:
-        return jax.lax.map(lambda date: _of_seller(date[0](date[1])), followed.shifted(step))
+        return jax.lax.map(lambda date: _of_seller(date[0], date[1], wide), followed.shifted(step))
 
     def weighted(weights: Array) -> Expected:
-        scenarios = Scenarios(weights, paths.factors, _others(paths.conditional))
+        scenarios = Scenarios(weights, paths.factors, _Others(paths.conditional))
 
         def mean(side: PoolSide) -> Float[Array, " date"]:
             given, layers = side.under(scenarios)
@@ -176,13 +169,12 @@ def _observe(
     payoff: Payoff, wide: JointDefaults, paths: SimulatedPaths
 ) -> tuple[Float[Array, "date 2 2 trade path"], Array]:
     barriers = Barriers(*(x[:-1] for x in paths.barriers))
-    others = paths._replace(conditional=_others(paths.conditional), barriers=barriers)
+    others = paths._replace(conditional=_Others(paths.conditional), barriers=barriers)
     recoveries, marginals = wide.curves.recoveries[:-1], wide.probabilities(payoff.steps)[:, :-1]
     free, control = payoff.on_paths(recoveries, marginals, others)
 
     def seller(date: Array) -> Float[Array, " path"]:
-        conditional, factors = paths.at(date)
-        return _of_seller(conditional(factors))
+        return _of_seller(*paths.at(date), wide)
 
     gone = jax.lax.map(seller, jnp.arange(len(free)))
     weights = _seller_weights(jnp.roll(gone, 1, 0), gone, jnp.roll(gone, -1, 0))
@@ -190,23 +182,21 @@ def _observe(
     return jnp.stack([free, jnp.moveaxis(changes, 2, 0)], axis=1), control
 
 
-def _of_seller(p: Array | Outcomes) -> Float[Array, " scenario"]:
-    return p.probabilities[:, -1].sum(0) if isinstance(p, Outcomes) else p[-1]
-
-
-def _others(inner: Conditional) -> Conditional:
-    return _OthersAtRandom(inner) if isinstance(inner, RandomRecovery) else _Others(inner)
+def _of_seller(given: Conditional, factors: Array, wide: JointDefaults) -> Array:
+    return Outcomes.of(given(factors), wide.curves.recoveries).probabilities[:, -1].sum(0)
 
 
 class _Others(Conditional):
+    """All the names but the seller."""
+
     inner: Conditional
 
     def __call__(self, factors: Array) -> Array | Outcomes:
         return jax.tree.map(lambda x: x[..., :-1, :], self.inner(factors))
 
-
-class _OthersAtRandom(_Others, RandomRecovery):
-    inner: RandomRecovery
+    @property
+    def stochastic(self) -> bool:
+        return self.inner.stochastic
 
     def typical(self) -> TypicalFractions:
         fractions, steady = self.inner.typical()

@@ -21,9 +21,7 @@ class Outline(NamedTuple):
 
     name: str
     scenarios: float  # roughly, at each date; or infinite, if the factors must be sampled
-    recoveries: tuple[Any, ...] = (
-        None,
-    )  # each `Recovery` that it prices with. None is a fixed one
+    recoveries: tuple[Any, ...] = (None,)  # each `Recovery` that it prices with, or None if fixed
     joint: bool = True  # whether one joint law of defaults serves every strike
     tabulated: int = 0  # the factors, if there are several and each is tabulated on its own nodes
     separable: bool = False  # whether a normal loss can be summed over those one at a time

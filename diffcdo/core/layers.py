@@ -50,8 +50,9 @@ class PoolSide(NamedTuple):
     losses: Bool[Array, ""]
 
     def under(self, scenarios: Scenarios) -> tuple[Scenarios, LossLayers]:
-        """The two, as an engine needs them. A stochastic recovery scales each name's weight."""
-        if not isinstance(scenarios.conditional, RandomRecovery):
+        """The scenarios and layers for the loss or the recovery leg. Under a stochastic recovery,
+        the amounts are whole weights, which each outcome's fraction scales."""
+        if not scenarios.conditional.stochastic:
             return scenarios, self.layers
         conditional = _OnSide(scenarios.conditional, repeated(self.losses, len(scenarios.weights)))
         layers = self.layers._replace(amounts=self.weights)
@@ -59,7 +60,7 @@ class PoolSide(NamedTuple):
 
 
 class _OnSide(RandomRecovery):
-    inner: RandomRecovery
+    inner: Any  # whose outcomes are recoveries
     losses: Bool[Array, "*date"]
 
     def __call__(self, factors: Array) -> Outcomes:
@@ -83,6 +84,7 @@ class TrancheLoss(OfSums):
     amortises: bool = eqx.field(static=True)
     fixed_strikes: bool = eqx.field(static=True)
     title: ClassVar[str] = "a tranche"
+    of_one_loss: ClassVar[bool] = True
 
     def strikes(self) -> tuple[Float[Array, "side layer"], Float[Array, "side layer"]]:
         """The lower and upper strikes on future losses and recoveries, net of past ones."""

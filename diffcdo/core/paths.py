@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.core.scenarios import Barriers, Conditional, RandomRecovery
+from diffcdo.core.scenarios import Barriers, Conditional
 from diffcdo.numerics.arrays import einsum, take
 from diffcdo.numerics.derivatives import batched_with
 
@@ -73,7 +73,7 @@ def simulated_payoff(
     barriers: Barriers,
 ) -> Float[Array, "*payoff path"]:
     """At one date. The `recoveries` serve unless the conditional has its own."""
-    if not isinstance(conditional, RandomRecovery):
+    if not conditional.stochastic:
         adds = amounts.fixed + amounts.per_recovery * recoveries[None]
         defaulted = conditional.defaulted(factors, barriers)
         sums = einsum("cn,np->cp", adds, defaulted)

@@ -75,6 +75,8 @@ class Payoff(eqx.Module):
     detach: Float[Array, " trade"]
     fixed_recovery: Float[Array, ""] | None
     title: ClassVar[str | None] = None  # for messages, if it needs a model
+    of_one_loss: ClassVar[bool] = False  # whether its trades are layers of a single pool's loss
+    memoryless: ClassVar[bool] = False  # whether each date depends only on who has defaulted by it
 
     def paid(self, curves: Curves) -> Curves:
         """The pool's curves, with the recoveries that the contract pays."""
@@ -128,6 +130,8 @@ class Payoff(eqx.Module):
 
 class OfSums(Payoff):
     """A payoff that is a function of a few sums of the names' losses and recoveries."""
+
+    memoryless: ClassVar[bool] = True
 
     @abc.abstractmethod
     def amounts(self) -> Amounts:

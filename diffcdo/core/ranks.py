@@ -122,8 +122,7 @@ class NameLosses(NamedTuple):
 
     def split(self, p: Array | Outcomes) -> Float[Array, "2 name scenario"]:
         """Each name's default probability, and its expected loss beyond the mean times that."""
-        if not isinstance(p, Outcomes):
-            p = Outcomes(p[None], self.recoveries[None, :, None])
+        p = Outcomes.of(p, self.recoveries)
         excess = p.probabilities * (1 - p.fractions - self.mean)
         return self.held[None, :, None] * jnp.stack([p.probabilities.sum(0), excess.sum(0)])
 

@@ -32,9 +32,14 @@ class Outcomes(NamedTuple):
     probabilities: Float[Array, "outcome name scenario"]
     fractions: Float[Array, "outcome name scenario"]  # of its notional: recovered, or else lost
 
+    @classmethod
+    def of(cls, p: "Array | Outcomes", recoveries: Float[Array, " name"]) -> "Outcomes":
+        """Whatever a `Conditional` gave. A fixed recovery is a single outcome."""
+        return p if isinstance(p, Outcomes) else cls(p[None], recoveries[None, :, None])
+
 
 class TypicalFractions(NamedTuple):
-    """The `Outcomes.fractions` that those of the scenarios gather about."""
+    """Each outcome's typical recovery or LGD, near which those of the scenarios lie."""
 
     fractions: Float[Array, "outcome name"]  # unless they are steady, one row may stand for all
     steady: bool  # whether they are the same in every scenario
@@ -46,6 +51,15 @@ class Conditional(eqx.Module):
     @abc.abstractmethod
     def __call__(self, factors: Float[Array, "scenario ..."]) -> Any:
         """By name and scenario at one date, that axis having been taken away."""
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether recoveries vary with the scenario too, so that a call gives `Outcomes`."""
+        return False
+
+    def typical(self) -> TypicalFractions:
+        """At one date, if it is `stochastic`."""
+        raise NotImplementedError
 
     def stress(self, factors: Float[Array, "scenario ..."]) -> Float[Array, "name scenario"]:
         """How bad each scenario is for each name, on the scale of a normal score."""
@@ -69,9 +83,9 @@ class LinearHazard(Conditional):
 class RandomRecovery(Conditional):
     """A conditional that gives `Outcomes`, since recoveries vary with the scenario too."""
 
-    @abc.abstractmethod
-    def typical(self) -> TypicalFractions:
-        """At one date."""
+    @property
+    def stochastic(self) -> bool:
+        return True
 
 
 class Scenarios(eqx.Module):
@@ -125,7 +139,7 @@ class Scenarios(eqx.Module):
     @property
     def costs_by_strike(self) -> bool:
         """Whether each strike is a sum of its own, whatever the engine."""
-        return isinstance(self.conditional, RandomRecovery)
+        return self.conditional.stochastic
 
     def reweighted(self, weights: Float[Array, "date scenario"]) -> Self:
         return replace(self, weights=weights)

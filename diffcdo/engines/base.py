@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from diffcdo.core.defaults import Drawing, JointDefaults, Outline
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.layers import TrancheLoss
 from diffcdo.core.payoff import KnownRecoveries, Payoff
 from diffcdo.display import Shown
 from diffcdo.errors import InputError
@@ -71,7 +70,7 @@ class Engine(Shown):
         """Raises a `Refusal` unless it can serve the model."""
 
     def serves(self, payoff: Payoff) -> bool:
-        return isinstance(payoff, TrancheLoss)
+        return payoff.of_one_loss
 
     def plan(self, job: Job) -> "Engine":
         """The engine to compile, with whatever the host can decide. It may raise a `Refusal`."""

@@ -11,7 +11,6 @@ import jax
 from diffcdo.checks import InputError, require_type
 from diffcdo.core.defaults import JointDefaults, Outline
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.layers import TrancheLoss
 from diffcdo.core.payoff import Payoff
 from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job, Refusal, setting
 from diffcdo.engines.exact.engine import CLOSE, FINE, FINEST, Exact, is_exact_for, kernel_for
@@ -67,7 +66,7 @@ def require_engine(engine: Engine | None) -> None:
 
 def planned_engine(engine: Engine | None, job: Job) -> Engine:
     """The given engine's plan for the job, or else that of the first default that accepts it."""
-    if not job.model.joint and not isinstance(job.payoff, TrancheLoss):
+    if not job.model.joint and not job.payoff.of_one_loss:
         proxy = ". For tranches of nested pools there is `risk_equivalent_tranche`"
         raise InputError(
             f"{job.payoff.title} needs one joint distribution, but {NO_JOINT_DISTRIBUTION}{proxy}"

@@ -12,7 +12,7 @@ from diffcdo.core.layers import LossLayers
 from diffcdo.core.nesting import NestedLoss
 from diffcdo.core.payoff import Payoff
 from diffcdo.core.ranks import NthLoss
-from diffcdo.core.scenarios import RandomRecovery, Scenarios
+from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.base import Engine, Job, setting
 from diffcdo.engines.exact.counted import ODD_NAMES, common_loss, counted_payoffs, odd_names
 from diffcdo.engines.exact.enumeration import state_losses, state_masses
@@ -58,8 +58,8 @@ class Exact(QuadratureEngine):
     label: ClassVar[str] = "exact"
     # `plan` sets the rest. Whether the counted kernel applies is None if the host cannot tell.
     counted: bool | None = setting(None)
-    odd: int = setting(ODD_NAMES)  # the names that the counted kernel enumerates
-    fineness: int = setting(1)  # a multiple of the lattice's usual number of points
+    _odd: int = setting(ODD_NAMES)  # the names that the counted kernel enumerates
+    _fineness: int = setting(1)  # a multiple of the lattice's usual number of points
     granularity: int | None = setting(None)  # type: ignore[misc]
 
     def serves(self, payoff: Payoff) -> bool:
@@ -87,7 +87,7 @@ class Exact(QuadratureEngine):
         return self
 
     def for_a_book(self) -> Engine:
-        return replace(self, odd=ODD_NAMES)
+        return replace(self, _odd=ODD_NAMES)
 
     def pool_size(self, alive: int, listed: int, coarse: bool) -> int:
         """A pool that is small enough to enumerate stays so."""
@@ -100,26 +100,26 @@ class Exact(QuadratureEngine):
         each = 2**names if names <= _MOST_ENUMERATED else each
         each = names * 10**4 if model.stochastic_recovery else each
         scenarios = model.scenarios * max(1, math.sqrt((self.granularity or names) / 128))
-        return self.fineness * each * scenarios * len(payoff.dates.times)
+        return self._fineness * each * scenarios * len(payoff.dates.times)
 
     def expected_payoffs(
         self, scenarios: Scenarios, layers: LossLayers
     ) -> Float[Array, "date layer"]:
-        if isinstance(scenarios.conditional, RandomRecovery):
-            return random_excess(scenarios, layers, self.fineness)
+        if scenarios.conditional.stochastic:
+            return random_excess(scenarios, layers, self._fineness)
         if len(layers.amounts) <= _MOST_ENUMERATED:
             payoffs = layers.payoffs(state_losses(layers.amounts))
             return scenarios.total(lambda p, w: einsum("je,e->j", payoffs, state_masses(p, w)))
         if self.counted is False:
-            return lattice_payoffs(scenarios, layers, self.fineness)
-        pool = common_loss(layers.amounts, layers.present, self.odd)
+            return lattice_payoffs(scenarios, layers, self._fineness)
+        pool = common_loss(layers.amounts, layers.present, self._odd)
         if self.counted:
             return counted_payoffs(scenarios, layers, pool)
         counted = when(pool.fits, lambda: counted_payoffs(scenarios, layers, pool))
         return counted + when(~pool.fits, lambda: lattice_payoffs(scenarios, layers))
 
     def loss_distribution(self, scenarios: Scenarios, amounts: Array) -> tuple[Array, Array]:
-        if isinstance(scenarios.conditional, RandomRecovery):
+        if scenarios.conditional.stochastic:
             return random_distribution(scenarios, amounts)
         if len(amounts) <= _MOST_ENUMERATED:
             return state_losses(amounts), scenarios.total(state_masses)[0]
@@ -128,13 +128,13 @@ class Exact(QuadratureEngine):
 
 _EITHER, _RANKS = Exact(), ExactRanks()
 _COUNTED, _LATTICE = replace(_EITHER, counted=True), replace(_EITHER, counted=False)
-_HOMOGENEOUS = replace(_COUNTED, odd=0)
+_HOMOGENEOUS = replace(_COUNTED, _odd=0)
 # For thin tranches, which magnify the error of splitting a loss.
-FINE = replace(_LATTICE, fineness=2)
+FINE = replace(_LATTICE, _fineness=2)
 # For a few names whose recoveries move with the factor. Each strike then puts a corner in the
 # integrand, where a default's loss crosses it, and only close scenarios resolve that.
 CLOSE = replace(FINE, granularity=1024)
-FINEST = replace(CLOSE, fineness=4)  # for thin tranches of such a pool
+FINEST = replace(CLOSE, _fineness=4)  # for thin tranches of such a pool
 
 
 def kernel_for(job: Job) -> Exact:

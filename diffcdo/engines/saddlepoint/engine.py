@@ -10,13 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffcdo.core.layers import LossLayers
 from diffcdo.core.payoff import Payoff
-from diffcdo.core.scenarios import (
-    Conditional,
-    RandomRecovery,
-    Scenarios,
-    TypicalFractions,
-    may_cross,
-)
+from diffcdo.core.scenarios import Conditional, Scenarios, TypicalFractions, may_cross
 from diffcdo.engines.base import Engine, Job, setting
 from diffcdo.engines.pool_losses import PoolLosses, pool_losses
 from diffcdo.engines.quadrature import QuadratureEngine
@@ -51,7 +45,7 @@ class Saddlepoint(QuadratureEngine):
     """
 
     label: ClassVar[str] = "saddlepoint"
-    at_once: int = setting(4)  # the strikes that share one pass over the scenarios
+    _at_once: int = setting(4)  # the strikes that share one pass over the scenarios
 
     def plan(self, job: Job) -> Engine:
         if (pools := pool_losses(job)) is None:
@@ -66,8 +60,8 @@ class Saddlepoint(QuadratureEngine):
 
     def sized(self, job: Job, pools: list[PoolLosses]) -> "Saddlepoint":
         """With room for the job's strikes. Base correlation takes them one at a time."""
-        many = job.model.joint and len(pools[0].strikes) > self.at_once
-        return replace(self, at_once=8) if many else self
+        many = job.model.joint and len(pools[0].strikes) > self._at_once
+        return replace(self, _at_once=8) if many else self
 
     def is_linear_for(self, payoff: Payoff) -> bool:
         """To within its own error."""
@@ -81,7 +75,7 @@ class Saddlepoint(QuadratureEngine):
     ) -> Float[Array, "date layer"]:
         """E[(L - lower)+], or 0 for a `lower` that is not inside the range of losses."""
         typical = TypicalFractions(jnp.ones((1, len(layers.amounts))), steady=True)
-        if isinstance(scenarios.conditional, RandomRecovery):
+        if scenarios.conditional.stochastic:
             typical = take(scenarios.conditional, 0).typical()
             if typical.steady:
                 scenarios = replace(scenarios, conditional=_Chances(scenarios.conditional))
@@ -94,7 +88,7 @@ class Saddlepoint(QuadratureEngine):
         def some(strikes: tuple[Array, Array]) -> Float[Array, "strike date"]:
             return _excess(scenarios, amounts, lattice, *strikes).T
 
-        order, size = jnp.argsort(~inside), min(self.at_once, len(inside))
+        order, size = jnp.argsort(~inside), min(self._at_once, len(inside))
         strikes, spare = jnp.where(inside, layers.lower / largest, 1), (0, -len(inside) % size)
         groups = tuple(jnp.pad(x[order], spare).reshape(-1, size) for x in (strikes, inside))
         found = jax.lax.collapse(map_where(groups[1].any(1), some, groups), 0, 2)

@@ -79,7 +79,7 @@ class MonteCarlo(Engine):
         return True
 
     def is_linear_for(self, payoff: Payoff) -> bool:
-        return isinstance(payoff, OfSums)
+        return payoff.memoryless
 
     def pool_size(self, alive: int, listed: int, coarse: bool) -> int:
         """Only a book has spare names, since each costs as much as a real one."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffcdo.core.scenarios import RandomRecovery, Scenarios, name_moments
+from diffcdo.core.scenarios import Scenarios, name_moments
 from diffcdo.models.dic.convolved import CommonVariable, Tables, convolved_excess
 from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.devices import loop, shared_loop
@@ -51,7 +51,7 @@ class TabulatedScenarios(Scenarios):
         if self.common is not None:
             mean = einsum("fkd,dk->d", tables[:, :, 0], self.node_weights)
             # Under a stochastic recovery, the amounts are whole notionals, so reach further.
-            frequencies = 256 if isinstance(self.conditional, RandomRecovery) else 128
+            frequencies = 256 if self.conditional.stochastic else 128
             excess = convolved_excess(tables, mean, self.common, amounts, strikes, frequencies)
             return jnp.where(wanted[None], excess, mean[:, None])
         chunks = -(-count // _CHUNK)
