@@ -10,8 +10,7 @@ from diffcdo.checks import InputError, require_type
 from diffcdo.core.network import Nest
 from diffcdo.display import Shown
 from diffcdo.engines.exact.engine import Exact
-from diffcdo.engines.exact.nested import exact_plans
-from diffcdo.engines.exact.recursion import joint_masses
+from diffcdo.engines.exact.nested import exact_plans, joint_masses
 from diffcdo.engines.exact.recursion_plan import Recursion
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import DateLike

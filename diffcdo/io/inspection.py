@@ -29,10 +29,9 @@ from diffcdo.io.pools import pool_of, quotes_of
 from diffcdo.io.quote_cells import QuoteCells
 from diffcdo.io.quote_terms import quotes_in
 from diffcdo.io.quotes import built, expected_losses, quotes_table
-from diffcdo.io.sources import Row, Source, read_grid
+from diffcdo.io.sources import MOST_TITLES, Row, Source, read_grid
 from diffcdo.io.surfaces import surface_in
 from diffcdo.io.table import Table
-from diffcdo.io.workbooks import MOST_TITLES
 from diffcdo.market.dates import DAYS_A_YEAR, is_tenor
 from diffcdo.market.pool import Pool
 

@@ -7,9 +7,8 @@ from diffcdo.checks import InputError
 from diffcdo.io.cells import is_missing, readings
 from diffcdo.io.headings import AMOUNTS, MATRIX, POOL, UNIT_WORDS, Heading, Vocabulary
 from diffcdo.io.options import ReadOptions, checked_options, mark_used
-from diffcdo.io.sources import Grid, Row, Source, read_grid
+from diffcdo.io.sources import MOST_CELLS, MOST_TITLES, Grid, Row, Source, read_grid
 from diffcdo.io.table import Table
-from diffcdo.io.workbooks import MOST_CELLS, MOST_TITLES
 from diffcdo.market.dates import is_tenor, to_maturity
 from diffcdo.wording import read_option
 

@@ -11,10 +11,9 @@ from diffcdo.io.files import blaming
 from diffcdo.io.headings import QUOTES
 from diffcdo.io.layout import read_table
 from diffcdo.io.options import ReadOptions
-from diffcdo.io.quote_cells import QuoteCells, settle_fields
+from diffcdo.io.quote_cells import QuoteCells, row_strikes, settle_fields
 from diffcdo.io.quote_terms import Quote, quotes_in
 from diffcdo.io.sources import Source
-from diffcdo.io.strikes import row_strikes
 from diffcdo.io.table import Table
 from diffcdo.market.conversion import spread_to_upfront
 from diffcdo.market.dates import to_maturity

@@ -11,8 +11,8 @@ from diffcdo.io.files import blaming, from_percent
 from diffcdo.io.headings import SURFACE, strikes_in
 from diffcdo.io.layout import read_table
 from diffcdo.io.options import ReadOptions
+from diffcdo.io.quote_cells import row_strikes, warn_of_thin
 from diffcdo.io.sources import Source
-from diffcdo.io.strikes import row_strikes, warn_of_thin
 from diffcdo.io.table import Table
 from diffcdo.market.dates import Maturity, length_of, to_maturity
 from diffcdo.market.series import in_series

@@ -21,9 +21,8 @@ from diffcdo.market.dates import Maturity
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import BoundModel, Fitting, Model, Scope
-from diffcdo.models.domains import Interval
 from diffcdo.models.marginals import Marginals
-from diffcdo.models.parameters import with_values
+from diffcdo.models.parameters import Interval, with_values
 from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.arrays import einsum, take
 from diffcdo.numerics.modules import replace

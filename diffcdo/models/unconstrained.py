@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, require_type
 from diffcdo.models.base import Model
-from diffcdo.models.domains import Domain
-from diffcdo.models.parameters import Parameter, Place, found_at, label_of, with_values
+from diffcdo.models.parameters import Domain, Parameter, Place, found_at, label_of, with_values
 from diffcdo.numerics.arrays import library_for, on_host, promote
 from diffcdo.numerics.modules import replace
 

@@ -13,8 +13,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from diffcdo.numerics.arrays import einsum
+from diffcdo.numerics.interpolation import Piecewise, cell_points, fitted, looked_up
 from diffcdo.numerics.panels import REACH, normal_panels
-from diffcdo.numerics.piecewise import Piecewise, cell_points, fitted, looked_up
 from diffcdo.numerics.roots import implicit_root
 from diffcdo.numerics.special import normal_cdf
 from diffcdo.numerics.student import Student

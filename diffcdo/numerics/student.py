@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import Numbers, numbers
 from diffcdo.numerics.arrays import einsum, nan_unless
-from diffcdo.numerics.piecewise import Piecewise, cell_points, fitted, looked_up
+from diffcdo.numerics.interpolation import Piecewise, cell_points, fitted, looked_up
 from diffcdo.numerics.roots import implicit_root
 
 MOST_DOF = 1e6

@@ -1,4 +1,7 @@
-"""A table of results, for a terminal, a notebook, a data frame or a file."""
+"""A table of results, for a terminal, a notebook, a data frame or a file.
+
+`column` says how each key of a record is shown.
+"""
 
 import csv
 import dataclasses
@@ -12,10 +15,96 @@ from rich.table import Table
 from rich.text import Text
 
 from diffcdo.io.files import PathLike, write_atomically
-from diffcdo.report.columns import column
 from diffcdo.wording import markup, printable
 
 Record = dict[str, Any]
+# The heading and number format of each key that is shown. Amounts of money have no format.
+COLUMNS = {
+    "id": ("id", "s"),
+    "date": ("date", "s"),
+    "message": ("why", "s"),
+    "trades": ("trades", ",d"),
+    "name": ("name", "s"),
+    "model": ("model", "s"),
+    "reference": ("reference", "s"),
+    "index": ("index", "d"),
+    "kind": ("kind", "s"),
+    "factor": ("factor", "s"),
+    "parameter": ("parameter", "s"),
+    "value": ("value", ".6g"),
+    "derivative": ("derivative\nof pv", None),
+    "chi_square": ("chi-square", ".4g"),
+    "rmse": ("RMSE, in\nbid-ask widths", ".4g"),
+    "start": ("start", "s"),
+    "maturity": ("maturity", "s"),
+    "maturity_date": ("ends", "s"),
+    "tranche": ("tranche", "s"),
+    "n": ("nth to\ndefault", "d"),
+    "matched_spread_bp": ("matched\nspread bp", "z,.3f"),
+    "proxy_attach_pct": ("proxy\nattach %", ".4f"),
+    "proxy_detach_pct": ("proxy\ndetach %", ".4f"),
+    "strike_pct": ("strike %", "g"),
+    "loss_pct": ("loss %", ".6g"),
+    "probability": ("probability", ".6g"),
+    "premium_bp": ("premium\nbp", "z,.3f"),
+    "volatility_pct": ("volatility\n%", ".4f"),
+    "forward_spread_bp": ("forward\nspread bp", "z,.3f"),
+    "par_spread_bp": ("par spread\nbp", "z,.3f"),
+    "standard_error_bp": ("standard\nerror bp", ".3f"),
+    "quoted_spread_bp": ("quoted\nspread bp", "z,.4f"),
+    "upfront_pct": ("upfront\n%", "z.4f"),
+    "lower_upfront_pct": ("least\nupfront %", "z.4f"),
+    "upper_upfront_pct": ("most\nupfront %", "z.4f"),
+    "lower_par_spread_bp": ("least par\nspread bp", "z,.3f"),
+    "upper_par_spread_bp": ("most par\nspread bp", "z,.3f"),
+    "dirty_upfront_pct": ("dirty\nupfront %", "z.4f"),
+    "price_pct": ("price\n%", "z.4f"),
+    "accrued": ("accrued", None),
+    "cash_settlement": ("cash\nsettlement", None),
+    "running_bp": ("running\nbp", ",.2f"),
+    "pv": ("pv", None),
+    "risky_par_spread_bp": ("risky par\nspread bp", "z,.3f"),
+    "risky_pv": ("risky pv", None),
+    "adjustment": ("adjustment", None),
+    "adjustment_standard_error": ("standard\nerror", ".2g"),
+    "mapping_point": ("mapping\n+0.01", None),
+    "annuity": ("annuity", ".4f"),
+    "expected_loss_pct": ("expected\nloss %", "z.4f"),
+    "outstanding_pct": ("outstanding\n%", "z.4f"),
+    "realised_loss_pct": ("realised\nloss %", "z.4f"),
+    "size_pct": ("size, % of\nthe tranche", ".3g"),
+    "error_bp": ("error\nbp", "z,.3f"),
+    "base_correlation": ("base\ncorrelation", ".5f"),
+    "compound_correlations": ("compound\ncorrelation", ".5f"),
+    "note": ("", "s"),
+    "hazard_factor": ("hazard factor", ".5f"),
+    "cs01": ("CS01", None),
+    "cs01_standard_error": ("standard\nerror", ".2g"),
+    "proxy_cs01": ("proxy's\nCS01", None),
+    "index_delta": ("index\ndelta", None),
+    "proportional_index_delta": ("proportional\nindex delta", None),
+    "index_gamma": ("index\ngamma", None),
+    "hedge_notional": ("hedge\nnotional", None),
+    "hedge_ratio": ("hedge\nratio", None),
+    "expected_loss_delta": ("expected\nloss delta", None),
+    "correlation_point": ("correlation\n+0.01", None),
+    "proxy_correlation_point": ("proxy's\n+0.01", None),
+    "loading_point": ("loading\n+0.01", None),
+    "vega_point": ("volatility\n+0.01", None),
+    "recovery_point": ("recovery\n+0.01", None),
+    "ir01": ("IR01", None),
+    "jump_to_default": ("jump to\ndefault", None),
+    "theta": ("theta", None),
+    "quote01": ("pv for\n+1 bp", None),
+}
+
+# Keys of tables that give their own order. They are spelt out, as text or as money.
+_WORDS = ("heading", "read_as", "unit", "end", "paid", "cause", "outcome", "horizon")
+_MONEY = (
+    *("amount", "total", "revaluation", "greeks", "defaults", "coupons", "carry", "rates"),
+    *("recoveries", "spreads", "index_basis", "volatility", "unexplained"),
+)
+_FORMS = {"discount_factor": ".6f", "rms_error_bp": ",.3f", "worst_error_bp": ",.3f"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -145,3 +234,10 @@ def _flat(row: Record) -> Record:
 def _inert(value: Any) -> Any:
     risky = isinstance(value, str) and (value.lstrip()[:1] in [*"=+-@"] or value[:1] in [*"\t\r"])
     return "'" + value if risky else value
+
+
+def column(key: str, other_form: str) -> tuple[str, str | None]:
+    """Any other key is spelt out."""
+    heading = key.replace("_pct", "\n%").replace("_bp", "\nbp").replace("_", " ")
+    form = "s" if key in _WORDS else None if key in _MONEY else _FORMS.get(key, other_form)
+    return COLUMNS.get(key, (heading, form))

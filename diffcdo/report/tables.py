@@ -2,8 +2,7 @@
 
 from collections.abc import Collection, Iterator
 
-from diffcdo.report.columns import COLUMNS
-from diffcdo.report.results import Record, ResultTable, tranche_label
+from diffcdo.report.results import COLUMNS, Record, ResultTable, tranche_label
 
 VALUE_TITLE = "Value to the protection buyer"
 BOUNDS_TITLE = "The least and the most that the quotes allow"

@@ -12,9 +12,8 @@ from diffcdo.core.layers import LossLayers
 from diffcdo.core.payoff import Payoff
 from diffcdo.core.scenarios import Conditional, Scenarios, TypicalFractions, may_cross
 from diffcdo.engines.base import Engine, Job, setting
-from diffcdo.engines.pool_losses import PoolLosses, pool_losses
 from diffcdo.engines.quadrature import QuadratureEngine
-from diffcdo.engines.saddlepoint.accuracy import estimated_error
+from diffcdo.engines.saddlepoint.accuracy import PoolLosses, estimated_error, pool_losses
 from diffcdo.engines.saddlepoint.expansion import at_strike, cumulants
 from diffcdo.engines.saddlepoint.inversion import MOST_NAMES, inverted_share, inverted_time_values
 from diffcdo.engines.saddlepoint.lattice import Comb, Lattice

@@ -11,10 +11,9 @@ from diffcdo.checks import Numbers
 from diffcdo.core.scenarios import Conditional
 from diffcdo.models.copulas.copula import Copula
 from diffcdo.models.copulas.one_factor import BoundOneFactor
-from diffcdo.models.domains import Interval
 from diffcdo.models.factor import BoundFactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.models.parameters import Parameter, in_range
+from diffcdo.models.parameters import Interval, Parameter, in_range
 from diffcdo.models.recovery import Recovery, checked_recovery
 from diffcdo.numerics.arrays import nan_unless
 

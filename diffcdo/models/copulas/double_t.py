@@ -10,10 +10,8 @@ from jaxtyping import Array, Float
 from diffcdo.checks import InputError, Numbers, concrete, numbers
 from diffcdo.models.copulas.elliptical import ONE_CORRELATION, loading_of
 from diffcdo.models.copulas.elliptical_checks import checked_one_correlation
-from diffcdo.models.copulas.latent import Latent
-from diffcdo.models.copulas.one_factor import OneFactor, OneFactorModel
-from diffcdo.models.domains import Interval
-from diffcdo.models.parameters import Parameter
+from diffcdo.models.copulas.one_factor import Latent, OneFactor, OneFactorModel
+from diffcdo.models.parameters import Interval, Parameter
 from diffcdo.models.recovery import Recovery, checked_recovery
 from diffcdo.numerics.arrays import epsilon, nan_unless
 from diffcdo.numerics.quantiles import Quantiles, student_quantiles

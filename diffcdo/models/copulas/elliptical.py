@@ -20,8 +20,7 @@ from diffcdo.models.base import Fitting, Scope
 from diffcdo.models.copulas.copula import Copula
 from diffcdo.models.copulas.elliptical_checks import checked_loadings, checked_pairs, checked_rank
 from diffcdo.models.copulas.elliptical_scenarios import MOST_SUMMED, BoundElliptical
-from diffcdo.models.domains import CorrelationMatrix, Interval
-from diffcdo.models.parameters import Parameter
+from diffcdo.models.parameters import CorrelationMatrix, Interval, Parameter
 from diffcdo.models.recovery import DiscreteRecovery, Recovery, checked_recovery
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, nudge, on_host
 from diffcdo.numerics.correlation import SINGULAR, as_matrix, leading_components, matrix_root

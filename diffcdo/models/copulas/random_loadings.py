@@ -8,10 +8,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete
-from diffcdo.models.copulas.latent import Latent
-from diffcdo.models.copulas.one_factor import OneFactor, OneFactorModel
-from diffcdo.models.domains import Interval
-from diffcdo.models.parameters import Parameter, in_range
+from diffcdo.models.copulas.one_factor import Latent, OneFactor, OneFactorModel
+from diffcdo.models.parameters import Interval, Parameter, in_range
 from diffcdo.models.recovery import Recovery, checked_recovery
 from diffcdo.numerics.arrays import einsum, library_for, nan_unless, on_host
 from diffcdo.numerics.modules import replace

@@ -6,8 +6,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import Numbers
 from diffcdo.models.copulas.elliptical import Elliptical
-from diffcdo.models.domains import Interval
-from diffcdo.models.parameters import Parameter
+from diffcdo.models.parameters import Interval, Parameter
 from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.elliptical import Margin
 from diffcdo.numerics.student import Student, checked_dof

@@ -17,10 +17,9 @@ from diffcdo.market.market import Layout, Market, curves_of, layout_of
 from diffcdo.models.base import Fitting, Scope
 from diffcdo.models.dic.factors import Factors, node_weights
 from diffcdo.models.dic.scenarios import BoundIndicator
-from diffcdo.models.domains import Rising
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.models.parameters import Parameter, in_range
+from diffcdo.models.parameters import Parameter, Rising, in_range
 from diffcdo.models.recovery import Recovery, checked_recovery
 from diffcdo.numerics.arrays import BASIS_POINT, nan_unless
 from diffcdo.numerics.modules import replace

@@ -19,9 +19,8 @@ from diffcdo.models.base import Fitting, Model, Scope
 from diffcdo.models.dic.factors import MOST_FOR_QUADRATURE, Factors
 from diffcdo.models.dic.model import BoundDIC, DefaultIndicatorCopula
 from diffcdo.models.dic.scenarios import BoundIndicator
-from diffcdo.models.domains import CorrelationMatrix, Interval
 from diffcdo.models.factor import FactorModel
-from diffcdo.models.parameters import Parameter
+from diffcdo.models.parameters import CorrelationMatrix, Interval, Parameter
 from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.arrays import nan_unless
 from diffcdo.numerics.correlation import as_matrix, checked_correlation
