@@ -19,6 +19,8 @@ from diffcdo.engines.saddlepoint.lattice import HARMONICS, best_unit, quantiles
 # fitted, with a margin, to sweeps like that of `make studies-saddlepoint`.
 _SERIES_ERROR = 5e-4
 _TURNS = np.arange(32, 16 * 64) / 64  # the frequencies searched, in turns for each mean loss
+_HARMONIC_ERROR, _HARMONIC_SLOPE = 0.01, 1.5
+_NEAR_HARMONIC = 0.15  # a peak this near a whole multiple of the first frequency counts as one
 
 
 class PoolLosses(NamedTuple):
@@ -32,7 +34,7 @@ class PoolLosses(NamedTuple):
 
     @property
     def losses(self) -> np.ndarray:
-        """By outcome and name. Under a stochastic recovery, they are the usual ones."""
+        """By outcome and name. Under a stochastic recovery, they are the typical ones."""
         return np.frombuffer(self.data).reshape(-1, self.names)
 
 
@@ -104,15 +106,15 @@ def _strike_errors(losses: np.ndarray, strikes: np.ndarray) -> np.ndarray:
         loose = 1 - np.cos(np.outer(frequencies, sample)).mean(1)
         return 2 * np.exp(-defaults * loose[None]) / frequencies[None] ** 2, loose
 
-    # The lattice term has its own frequencies to within a share that grows as psi falls from 1.
+    # In the lattice term, each harmonic's relative error is about 0.01 + 1.5 (1 - psi).
     own, loose = heights(2 * np.pi * HARMONICS / unit)
-    missed = (own * np.minimum(0.01 + 1.5 * loose, 1)[None]).sum(1)
+    missed = (own * np.minimum(_HARMONIC_ERROR + _HARMONIC_SLOPE * loose, 1)[None]).sum(1)
     # It has the higher multiples only while all losses are whole, and other peaks not at all.
     frequencies = 2 * np.pi * _TURNS / sample.mean()
     others, slack = heights(frequencies)
     peaks = np.r_[False, (slack[1:-1] < slack[:-2]) & (slack[1:-1] <= slack[2:]), False]
     multiple = frequencies * unit / (2 * np.pi)
-    near = np.abs(multiple - multiple.round()) < 0.15
+    near = np.abs(multiple - multiple.round()) < _NEAR_HARMONIC
     broken = -np.expm1(-defaults * loose.mean())
     shares = np.where(near[None], (multiple > len(HARMONICS) + 0.5)[None] * broken, 1)
     missed += (others * shares)[:, peaks].sum(1) + broken[:, 0] * (sample.mean() / 16) ** 2 / 12

@@ -18,6 +18,11 @@ from diffcdo.numerics.special import normal_cdf
 ByScenario = Float[Array, " scenario"]
 ByOutcome = Float[Array, "outcome name #scenario"]
 _REACH = 12.0  # in standard deviations. Further out, nothing is left of a payoff
+_LEAST_SCORE = -5  # of the strike under the tilted law, in standard deviations
+_LEAST_VARIANCE = 1e-8
+_MOST_TILT_SQUARED = 10  # keeps theta within the radius of the Taylor series, which is about pi
+_LEAST_TILTED, _MOST_SHRINKAGE = 1e-4, 50  # the tilted variance is at least 1e-4 + variance / 50
+_FADING_VARIANCE = 0.2  # at which the series is trusted by half
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
@@ -54,11 +59,12 @@ def over_names(x: Float[Array, "name scenario"], factors: Array | None = None) -
 
 def at_strike(gap: ByScenario, kappas: Sequence[ByScenario]) -> AtStrike:
     """From the `gap` K - E[L], and the second to the sixth cumulants."""
-    variance = jnp.maximum(kappas[0], 1e-8)
+    variance = jnp.maximum(kappas[0], _LEAST_VARIANCE)
     # Near the saddlepoint log(K / E[L]) of a Poisson count, and within the Taylor series' radius.
-    theta = gap / jnp.sqrt((variance + kappas[1] * gap / (2 * variance)) ** 2 + gap**2 / 10)
+    curvature = variance + kappas[1] * gap / (2 * variance)
+    theta = gap / jnp.sqrt(curvature**2 + gap**2 / _MOST_TILT_SQUARED)
     exponent, shift, *tilted = _tilted([0.0, 0.0, *kappas], theta)
-    variance = jnp.maximum(tilted[0], 1e-4 + variance / 50)
+    variance = jnp.maximum(tilted[0], _LEAST_TILTED + variance / _MOST_SHRINKAGE)
     # Below the mean it is the put that is wanted, which is the call on -L.
     side, deviation = jnp.where(gap < 0, -1, 1), jnp.sqrt(variance)
     scale = side / deviation
@@ -66,13 +72,13 @@ def at_strike(gap: ByScenario, kappas: Sequence[ByScenario]) -> AtStrike:
     peak = jnp.exp(jnp.minimum(exponent - theta * gap, 0) - score**2 / 2) / _ROOT_TWO_PI
 
     # The series diverges where the deviation is well below one name's loss, so fades out there.
-    trust = 1 / (1 + (0.2 / variance) ** 4)
+    trust = 1 / (1 + (_FADING_VARIANCE / variance) ** 4)
     a, b, c = (tilted[n - 2] * scale**n * trust ** (n - 2) / math.factorial(n) for n in (3, 4, 5))
     # The coefficient of each Hermite polynomial, by its degree.
     series: dict[int, Any] = {0: 1, 3: a, 4: b, 5: c, 6: a * a / 2, 7: a * b, 9: a**3 / 6}
 
     decay = jnp.minimum(side * theta * deviation, _REACH)
-    score = jnp.clip(score, -5, _REACH - decay)
+    score = jnp.clip(score, _LEAST_SCORE, _REACH - decay)
     hermites = _hermites(score, 9)
     calls = _tilted_calls(score, decay, hermites)
     value, density = (sum(x * each[n] for n, x in series.items()) for each in (calls, hermites))

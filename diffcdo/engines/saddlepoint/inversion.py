@@ -15,14 +15,16 @@ from diffcdo.numerics.arrays import added, einsum
 from diffcdo.numerics.special import circle
 
 MOST_NAMES = 512  # in a larger pool, one name's loss is too small to matter
-_RANGE = 8.0
+_RANGE = 8.0  # R: the Fourier series of |x| holds up to 2 R
+# Inversion takes over as variance + gap^2 / _GAP_SCALE falls from _ONSET to _ONSET - _BLEND.
+_ONSET, _BLEND, _GAP_SCALE = 1.2, 0.7, 3
 _TURNS = (np.arange(96) + 0.5) / (2 * _RANGE)  # the frequencies, in turns for each unit of loss
 ByStrike = Float[Array, "strike scenario"]
 
 
 def inverted_share(gap: ByStrike, variance: ByStrike) -> ByStrike:
     """How much of each time value to take from here: 1 well within reach, falling smoothly to 0."""
-    x = jnp.clip((1.2 - variance - gap**2 / 3) / 0.7, 0, 1)
+    x = jnp.clip((_ONSET - variance - gap**2 / _GAP_SCALE) / _BLEND, 0, 1)
     return x**3 * (10 + x * (6 * x - 15))
 
 

@@ -23,6 +23,10 @@ from diffcdo.numerics.special import circle
 
 HARMONICS = np.arange(1, 7)
 _TINY = 1e-15
+_SOFTENING = 1e-2  # keeps the denominator of a term from 0
+_HIGHER_BLURRING, _HIGHER_ALIASING = 10, 100  # how much sooner those fade the higher frequencies
+_ALIASED, _MOST_ALIASING = 0.3, 3  # squared turns between nodes at which a term fades; and a cap
+_LEAST_STRETCH = 0.01  # of the typical losses, by a stochastic recovery
 ByFrequency = Float[Array, "frequency scenario"]
 
 
@@ -33,7 +37,7 @@ class Comb(NamedTuple):
     defaults: ByScenario  # their expected number
     real: ByFrequency  # the expected sum of exp(-iw loss) - 1 over the defaults
     imaginary: ByFrequency
-    noise: ByScenario  # the expected sum of their squared distances from the usual losses
+    noise: ByScenario  # the expected sum of their squared distances from the typical losses
     drift: ByScenario | None  # the squared change in 1 / unit from one node to the next
 
     def correction(self, strike: Array, mean: ByScenario, at: AtStrike) -> ByScenario:
@@ -48,22 +52,22 @@ class Comb(NamedTuple):
         # The denominator is (u + iv)^2. This is in real arithmetic, which is faster.
         u, v = slope + fading - blurring, frequencies + turning
         cos, sin = circle(v * strike / (2 * np.pi))
-        terms = 2 * (cos * (u * u - v * v) + 2 * sin * u * v) / (u * u + v * v + 1e-2) ** 2
+        terms = 2 * (cos * (u * u - v * v) + 2 * sin * u * v) / (u * u + v * v + _SOFTENING) ** 2
         logs = (fading - blurring) * strike
         # The higher frequencies count only while every loss so far is a multiple.
-        whole = added(fading - 10 * blurring) * strike / len(HARMONICS)
+        whole = added(fading - _HIGHER_BLURRING * blurring) * strike / len(HARMONICS)
         if self.drift is not None:
             # A term that turns more than half way between nodes has an integral near 0.
-            aliasing = jnp.minimum(jnp.abs(self.drift) * strike**2 / 0.3, 3)
+            aliasing = jnp.minimum(jnp.abs(self.drift) * strike**2 / _ALIASED, _MOST_ALIASING)
             logs -= (HARMONICS[:, None] ** 2 * aliasing[None]) ** 4
-            whole -= (100 * aliasing) ** 2
+            whole -= (_HIGHER_ALIASING * aliasing) ** 2
         terms *= jnp.exp(logs) * (1 + 3 / (variance * v * v + 1))  # with f's curvature
         higher = jnp.exp(whole) * self.unit**2 / 2 * _higher(strike / self.unit)
         return at.density * (added(terms) - higher)
 
 
 class Lattice(NamedTuple):
-    """The names' usual losses, which a stochastic recovery moves in each scenario."""
+    """The names' typical losses, which a stochastic recovery moves in each scenario."""
 
     losses: Float[Array, "outcome name"]
     steady: bool  # whether they never move
@@ -78,15 +82,16 @@ class Lattice(NamedTuple):
         return cls(losses, steady, unit, jnp.concatenate([sizes, cos - 1, -sin]).swapaxes(0, 1))
 
     def comb(self, probabilities: Array, losses: Array, continuous: bool) -> Comb:
-        """The names' `losses` in each scenario are taken as a common multiple of their usual ones,
-        plus normal noise."""
+        """The names' `losses` in each scenario are taken as a common multiple of their typical
+        ones, plus normal noise."""
         chances = jnp.unstack(probabilities) if len(self.losses) > 1 else [added(probabilities)]
         sums = sum(einsum("tn,ns->ts", *pair) for pair in zip(self.table, chances, strict=True))
         defaults, mean, real, imaginary = jnp.split(sums, [1, 2, 2 + len(HARMONICS)])
         moments = (defaults[0] + _TINY, real, imaginary)
         if self.steady:
             return Comb(jnp.full_like(mean[0], self.unit), *moments, jnp.zeros_like(mean[0]), None)
-        stretch = jnp.maximum(over_names(added(probabilities * losses)) / (mean[0] + _TINY), 0.01)
+        stretch = over_names(added(probabilities * losses)) / (mean[0] + _TINY)
+        stretch = jnp.maximum(stretch, _LEAST_STRETCH)
         residuals = losses - stretch[None, None] * self.losses[..., None]
         noise = over_names(added(probabilities * residuals**2))
         steps = jnp.pad(jnp.diff(1 / (stretch * self.unit)), 1, "edge")
