@@ -99,6 +99,7 @@ from .products.parts import Trigger as Trigger
 from .products.tranche import Tranche as Tranche
 from .products.tranche_quotes import TrancheQuotes as TrancheQuotes
 from .products.valuation import Valuation as Valuation
+from .products.volatility import Volatility as Volatility
 from .report.cash_flows import cash_flows as cash_flows
 from .report.results import ResultTable as ResultTable
 from .report.tabulate import tabulate as tabulate

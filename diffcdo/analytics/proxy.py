@@ -153,6 +153,6 @@ def _attachments(problem: Problem, spreads: Array, lower: Array, upper: Array) -
         (problem, spreads), flat = args, attach.ravel()
         strikes = {"attach": flat, "detach": jnp.minimum(flat + problem.payoff.detach, 1)}
         moved = problem.with_payoff(replace(problem.payoff, **strikes, fixed_strikes=False))
-        return jnp.arcsinh(1 - priced(moved)[0].par_spread.reshape(attach.shape) / spreads)
+        return jnp.arcsinh(1 - priced(moved).values.par_spread.reshape(attach.shape) / spreads)
 
     return implicit_root(excess, (problem, spreads), jnp.minimum(lower + 0.05, upper), lower, upper)

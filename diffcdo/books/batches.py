@@ -4,6 +4,7 @@ import dataclasses
 from collections import defaultdict
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,10 @@ from diffcdo.engines.choice import Preferred
 from diffcdo.engines.quadrature import QuadratureEngine
 from diffcdo.errors import InputError
 from diffcdo.market.dates import Maturity
-from diffcdo.market.market import Market, curves_of, layout_of
+from diffcdo.market.market import Layout, Market, curves_of, layout_of
 from diffcdo.models.base import Model, Scope
-from diffcdo.numerics.arrays import is_key, library_for, on_host
+from diffcdo.models.parameters import with_values
+from diffcdo.numerics.arrays import is_key, is_real, library_for, on_host
 from diffcdo.numerics.modules import replace
 from diffcdo.pricing.preparation import Options, prepare
 from diffcdo.pricing.problem import Problem
@@ -80,10 +82,21 @@ def batches_of(
     batches, layout = [], layout_of(market)
     for key, first in firsts.items():
         places, problems = map(list, zip(*groups[key], strict=True))
-        shared = on_host(Shared(curves_of(market, layout), first.bound.model, slopes))
+        resolved = first.bound.model
+        moved = None if resolved is None or slopes is None else _correlations(model, layout)
+        shared = on_host(Shared(curves_of(market, layout), resolved, moved, slopes))
         whole = None if key[2] is None else _whole_market(first, problems, market, model, *key[2])
         batches.append(Batch(shared, whole, places, problems))
     return batches, errors
+
+
+def _correlations(model: Any, layout: Layout) -> Any:
+    """1 for each number of the resolved model that is a correlation or a loading, and else 0."""
+    if not (moved := model.correlation_parameters()):
+        return None
+    raised = with_values(model, moved, [on_host(each.of(model)) + 1 for each in moved])
+    arrays = (on_host(eqx.filter(x.resolve(layout), is_real)) for x in (model, raised))
+    return jax.tree.map(lambda old, new: 1.0 * (new > old), *arrays)
 
 
 def _whole_market(

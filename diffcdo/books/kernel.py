@@ -1,24 +1,24 @@
 """The compiled work on a chunk of trades, and on what chunks share."""
 
-import functools
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from diffcdo.core.payoff import Expected
 from diffcdo.engines.base import Engine
 from diffcdo.greeks.quotes import cs01_of
 from diffcdo.market.curves import Curves
-from diffcdo.numerics.arrays import einsum, take
+from diffcdo.numerics.arrays import einsum, is_real, take
 from diffcdo.numerics.devices import on_each_device
 from diffcdo.numerics.loops import map_where
 from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
+from diffcdo.pricing.jacobian import jacobian
+from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.valuation import Valuation
-
-_PvAndValues = tuple[Array, Valuation]
 
 
 class Shared(NamedTuple):
@@ -26,6 +26,7 @@ class Shared(NamedTuple):
 
     curves: Curves  # the whole market's
     model: Any
+    correlations: Any  # in the layout of the model, 1 for each correlation; or None if it has none
     hazard_slopes: Float[Array, "name tenor tenor"] | None  # None if no risk is wanted
 
 
@@ -38,7 +39,7 @@ class NameTerms(NamedTuple):
 
 
 class Figures(NamedTuple):
-    values: Valuation
+    values: Any  # a `Valuation`
     cs01: Float[Array, "*trade name tenor"] | None = None
     correlation: Float[Array, "*trade"] | None = None
     cs01_standard_error: Float[Array, "*trade name"] | None = None
@@ -46,24 +47,25 @@ class Figures(NamedTuple):
 
 
 @program
-def name_terms(problem: Problem, *, risk: bool) -> NameTerms:
+def name_terms(problem: Problem, shared: Shared) -> NameTerms:
     """The model's terms by name, from a problem that has a row for every name in the market."""
+    hazards, (parameters, held) = problem.curves.hazards, eqx.partition(shared.model, is_real)
 
-    def terms(hazards: Array, shift: Array) -> Any:
-        bound = problem.bound.shifted(shift).sharing()
-        curves = problem.curves._replace(hazards=hazards)
+    def terms(moves: Float[Array, " tenor"], parameters: Any) -> Any:
+        bound = problem.bound.with_model(eqx.combine(parameters, held)).sharing()
+        curves = problem.curves._replace(hazards=hazards + moves[None])
         assert bound is not None
         return bound.name_terms(problem.payoff, curves, problem.engine.draws)
 
-    hazards, still = problem.curves.hazards, jnp.zeros(())
-    if not risk:
-        return NameTerms(terms(hazards, still))
+    still = jnp.zeros(hazards.shape[1])
+    if shared.hazard_slopes is None:
+        return NameTerms(terms(still, parameters))
     # Each name's row depends on its own curve alone, so one derivative serves all the names.
-    by_hazard, values = jax.jacfwd(
-        lambda moves: (terms(hazards + moves[None], still),) * 2, has_aux=True
-    )(jnp.zeros(hazards.shape[1]))
+    by_hazard, values = jax.jacfwd(lambda x: (terms(x, parameters),) * 2, has_aux=True)(still)
     by_hazard = jnp.moveaxis(by_hazard, -1, 1).reshape(*hazards.shape, -1)
-    by_correlation = jax.jacfwd(functools.partial(terms, hazards))(still)
+    if shared.correlations is None:
+        return NameTerms(values, by_hazard)
+    _, by_correlation = jax.jvp(lambda x: terms(still, x), (parameters,), (shared.correlations,))
     return NameTerms(values, by_hazard, by_correlation.reshape(len(hazards), -1))
 
 
@@ -80,42 +82,51 @@ def chunk_figures(
 
     The mesh is None under a `jax.set_mesh`.
     """
+    arrays, held = eqx.partition((shared, terms), eqx.is_array)
 
-    def own_share(share: tuple[Problem, Array], common: tuple[Shared, NameTerms | None]) -> Figures:
+    def own_share(share: tuple[Problem, Array], arrays: Any) -> Figures:
+        common = eqx.combine(arrays, held)
         return map_where(share[1], lambda problem: _figures(problem, *common), share[0])
 
     mesh = jax.sharding.get_abstract_mesh() if mesh is None else mesh
-    return on_each_device(own_share, (trades, live), (shared, terms), mesh)
+    return on_each_device(own_share, (trades, live), arrays, mesh)
 
 
 def _figures(problem: Problem, shared: Shared, terms: NameTerms | None) -> Figures:
-    rows, slopes = problem.contract.rows, cast(Any, shared.hazard_slopes)
-    problem = replace(problem.with_model(shared.model), curves=shared.curves.select(rows))
-    own = take(terms, rows)
-    point = (problem.curves.hazards, jnp.zeros(2), own and own.values)
+    """One trade's, from its value and its Jacobian."""
+    rows, own = problem.contract.rows, take(terms, problem.contract.rows)
+    bound = problem.bound.with_model(shared.model)
+    bound = bound if own is None else replace(bound, terms=own.values)
+    problem = replace(problem, curves=shared.curves.select(rows), bound=bound)
+    values, expected, _ = priced(problem)
+    values = take(values, 0)
+    if (slopes := shared.hazard_slopes) is None:
+        return Figures(values)
+    inputs = ["hazards", *["model"] * (shared.correlations is not None), *["terms"] * bool(own)]
 
-    def pv(engine: Engine, hazards: Array, shifts: Array, terms: Array | None) -> _PvAndValues:
-        """The `shifts` are in the correlation and the volatility."""
-        bound: Any = problem.bound.shifted(shifts[0])
-        bound = bound if terms is None else bound.with_name_terms(terms)
-        contract = problem.contract.shifted(shifts[1])
-        moved = Problem(contract, problem.curves._replace(hazards=hazards), bound, engine)
-        values = jax.tree.map(jnp.squeeze, moved.value())
-        return values.pv, values
-
-    def risk(engine: Engine) -> Figures:
-        gradients, values = jax.grad(pv, (1, 2, 3), has_aux=True)(engine, *point)
-        by_hazard, (by_shift, vega), by_term = gradients
+    def risk(part: Problem, expected: Expected) -> Figures:
+        by = take(jacobian(part, expected, inputs=tuple(inputs)), 0)
+        by_hazard, by_correlation = by["hazards"], _along(shared.correlations, by.get("model"))
         if own is not None:
-            by_term = by_term.reshape(len(by_term), -1)
+            by_term = by["terms"].reshape(len(rows), -1)
             by_hazard += einsum("nkx,nx->nk", own.by_hazard, by_term)
-            by_shift += einsum("nx,nx", own.by_correlation, by_term)
+            by_correlation += _along(own.by_correlation, by_term)
         by_hazard = jnp.zeros_like(shared.curves.hazards).at[rows].add(by_hazard)
-        return Figures(values, cs01_of(by_hazard, slopes), by_shift, vega=vega)
+        vega = by.get("volatility", jnp.zeros(()))
+        return Figures(None, cs01_of(by_hazard, slopes), by_correlation, vega=vega)
 
-    if slopes is None:
-        return Figures(pv(problem.engine, *point)[1])
-    found = problem.engine.in_parts(risk)
+    def of_part(engine: Engine) -> Figures:
+        part = replace(problem, engine=engine)
+        return risk(part, part.expect().mean)
+
+    if not problem.engine.samples:
+        return risk(problem, expected)._replace(values=values)
+    found = problem.engine.in_parts(of_part)
     errors = found.standard_error(lambda figures: figures.cs01.sum(1))
-    values = found.mean.values if errors is None else pv(problem.engine, *point)[1]
     return found.mean._replace(values=values, cs01_standard_error=errors)
+
+
+def _along(direction: Any, slopes: Any) -> Float[Array, ""]:
+    """What does not move adds nothing, even where its slope is NaN."""
+    pairs = zip(jax.tree.leaves(direction), jax.tree.leaves(slopes), strict=False)
+    return sum((jnp.where(d != 0, d * x, 0).sum() for d, x in pairs), jnp.zeros(()))

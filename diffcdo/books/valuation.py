@@ -27,7 +27,7 @@ from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import library_for, take
 from diffcdo.numerics.programs import is_tracing
 from diffcdo.numerics.sizes import padded_names
-from diffcdo.pricing.preparation import A_MODEL, marked
+from diffcdo.pricing.preparation import A_MODEL
 from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
 
@@ -121,7 +121,7 @@ def price_book(
         [-1892642.  1385602.] -2064.0
     """
     require_type("book", book, Book, "a Book, such as `read_book` gives")
-    book, given = marked(book, model)
+    book, given = book.under(model)
     book = book.at_volatility(volatility)
     result = book_valuation(book, market, given, engine, risk, scheduler, progress)
     warn_of_left_out(result.errors)
@@ -181,7 +181,7 @@ def book_valuation(
     figures, engines = _joined(priced, kept)
     if model is None or not model.correlation_parameters():
         figures = figures._replace(correlation=None)
-    if not book.takes_volatility:
+    if not book.options:
         figures = figures._replace(vega=None)
     return BookValuation(
         *figures,

@@ -52,7 +52,7 @@ def terms_of(whole_market: Problem | None, shared: Shared) -> NameTerms | str | 
     if whole_market is None:
         return None
     try:
-        return on_host(name_terms(whole_market, risk=shared.hazard_slopes is not None))
+        return on_host(name_terms(whole_market, shared))
     except InputError as error:
         return str(error)
 

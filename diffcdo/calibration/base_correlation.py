@@ -15,7 +15,7 @@ from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
 from diffcdo.numerics.arrays import einsum, epsilon, library_for, on_host, take
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.modules import replace
-from diffcdo.numerics.programs import is_tracing, program, repeat
+from diffcdo.numerics.programs import is_tracing, repeat
 from diffcdo.numerics.roots import find_root
 from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
@@ -77,10 +77,10 @@ class Strips(NamedTuple):
         nearest = (np.abs(np.subtract.outer(*pair)).argmin(1) for pair in pairs)
         return on_host(given.correlations)[*nearest]
 
-    def surface(self, correlations: ByStep) -> BaseCorrelation:
+    def surface(self, correlations: Any, interpolation: Any = None) -> BaseCorrelation:
         maturities = [self.quotes.maturity[strip[0]] for strip in self.strips]
         grid = (on_host(correlations)[None, None] * self.spreading).sum(2)
-        recovery, how = self.kind.recovery, self.kind.interpolation
+        recovery, how = self.kind.recovery, interpolation or self.kind.interpolation
         return BaseCorrelation(self.strikes, maturities, grid, recovery=recovery, interpolation=how)
 
     def correlations(self, surface: BaseCorrelation) -> ByStep:
@@ -122,7 +122,7 @@ def _values(correlations: Array, args: Any) -> ByStep:
     problem, rows, spreading = args
     grid = einsum("mkr,r->mk", spreading, correlations)
     surface = replace(problem.bound.model, correlations=grid, interpolation="correlation")
-    return priced(problem.with_model(surface))[0].pv[rows]
+    return priced(problem.with_model(surface)).values.pv[rows]
 
 
 class Solved(NamedTuple):
@@ -131,17 +131,13 @@ class Solved(NamedTuple):
     bases: Float[Array, "step 3"]  # the protection leg, annuity and size of each base tranche
 
 
-class QuoteValues(NamedTuple):
-    """The parts of a `Valuation` by which a fit is judged."""
-
-    upfront: np.ndarray
-    annuity: np.ndarray
-    par_spread: np.ndarray
-
-
 def solve_strips(problem: Problem, strips: Strips, market: Market) -> Solved:
-    """The correlation at each row's detachment, or the nearer end of the range if none fits."""
+    """The correlation at each row's detachment, or the nearer end of the range if none fits.
+
+    The problem is that of the quotes, under any surface with the strips' strikes and maturities.
+    """
     rows, lowest, earlier = strips.rows, strips.lowest, strips.warm_starts
+    size = 1 if is_tracing() else len(strips.quotes.attach)  # so as to share the quotes' program
     guesses, warm = strips.guesses(market), strips.kind.correlations is not None
 
     def next_strike(state: tuple[Any, Solved]) -> tuple[Any, Solved]:
@@ -151,8 +147,8 @@ def solve_strips(problem: Problem, strips: Strips, market: Market) -> Solved:
         if warm:  # it will have moved about as far as its neighbour has
             guess += take(guesses, step) - take(guesses, before)
         below = xp.where(first, 0, solved.bases[step - 1])
-        given = (problem.select(row), below, guess, slope, np.array([0, MOST_FITTED_CORRELATION]))
-        found, here = on_host(_solve_strike(*given)), np.arange(len(rows)) == step
+        found = _solve_strike(problem.select(row + np.zeros(size, int)), below, guess, slope)
+        here = np.arange(len(rows)) == step
         pairs = zip(found, solved, (here, here, here[:, None]), strict=True)
         return step + 1, Solved(*(xp.where(mask, new[None], old) for new, old, mask in pairs))
 
@@ -162,52 +158,23 @@ def solve_strips(problem: Problem, strips: Strips, market: Market) -> Solved:
     return repeat(lambda state: state[0] < len(rows), next_strike, (np.int32(0), start))[1]
 
 
-def quote_values(problem: Problem, strips: Strips, solved: Solved) -> QuoteValues | None:
-    """Every quote's value from its two base tranches, which spares compiling a price of them all.
-    It is None where that is needed after all: under a trace, or with a spline."""
-    if is_tracing() or strips.kind.interpolation != "correlation":
-        return None
-    quotes, ends = strips.quotes, problem.contract.maturities.tolist()
-    known = zip(strips.rows, solved.bases, strict=True)
-    bases: Any = {(ends[row], quotes.detach[row]): base for row, base in known}
-    bases |= {(end, 0): np.zeros(3) for end in ends}
-    correlations = strips.surface(solved.correlations).correlations
-    times = [problem.payoff.dates.horizons[ends[strip[0]]] for strip in strips.strips]
-    for row, end in enumerate(ends):
-        for strike in (
-            k for k in (quotes.attach[row], quotes.detach[row]) if (end, k) not in bases
-        ):
-            by_maturity = [np.interp(strike, strips.strikes, x) for x in np.asarray(correlations)]
-            held = np.array(np.interp(problem.payoff.dates.horizons[end], times, by_maturity))
-            quote = problem.select(np.int32(row))
-            quote = quote.with_payoff(replace(quote.payoff, detach=np.array([strike], float)))
-            bases[end, strike] = on_host(
-                _solve_strike(quote, np.zeros(3), held, held, held.repeat(2))
-            )[2]
-    layers = zip(ends, quotes.attach, quotes.detach, strict=True)
-    protection, annuity, size = np.transpose([bases[k, b] - bases[k, a] for k, a, b in layers])
-    upfront = (protection - on_host(quotes.running) * annuity) / size
-    return QuoteValues(upfront, annuity / size, protection / annuity)
-
-
-@program
-def _solve_strike(
-    quote: Problem, below: Any, guess: Any, slope: Any, ends: Any
-) -> tuple[Array, Array, Array]:
-    """One step of `Solved`, given the base tranche `below`. The root lies between the `ends`."""
-    base, terms = quote.with_payoff(replace(quote.payoff, attach=jnp.zeros(1))), quote.contract
+def _solve_strike(quote: Problem, below: Any, guess: Any, slope: Any) -> tuple[Any, Any, Any]:
+    """One step of `Solved`, given the base tranche `below`. The problem repeats one quote."""
+    terms, surface = quote.contract, quote.bound.model
+    base = quote.with_payoff(replace(quote.payoff, attach=np.zeros(len(terms.coupon))))
 
     def overpayment(correlation: Array) -> tuple[Array, Array]:
         """upfront + coupon * annuity - protection, which rises with correlation.
 
         The tranche's legs are those of its base tranche less those of the one below.
         """
-        values = base.with_correlation(correlation, quote.bound.recovery).value()
-        totals = jnp.concatenate([values.protection_leg, values.annuity, jnp.ones(1)])
-        totals *= values.outstanding[0] * quote.payoff.detach[0]
+        flat = replace(surface, correlations=correlation + np.zeros(surface.correlations.shape))
+        values = take(priced(base.with_model(flat)).values, 0)
+        totals = library_for(values).array([values.protection_leg, values.annuity, 1])
+        totals *= values.outstanding * quote.payoff.detach[0]
         protection, annuity, size = totals - below
         return terms.upfront[0] + (terms.coupon[0] * annuity - protection) / size, totals
 
     search: Any = {"tolerance": epsilon() ** 0.75, "first_slope": slope, "extrapolate": True}
-    root = find_root(overpayment, guess, ends[0], ends[1], **search)
+    root = find_root(overpayment, guess, 0.0, MOST_FITTED_CORRELATION, **search)
     return root.value, root.slope, root.extra

@@ -98,18 +98,18 @@ def compound_errors(
 
 
 def _worth(correlation: Array, quote: Problem) -> Array:
-    return priced(quote.with_correlation(correlation))[0].pv[0]
+    return priced(quote.with_correlation(correlation)).values.pv[0]
 
 
 def _worths(roots: Float[Array, "root 1"], problem: Problem) -> Float[Array, "root 1"]:
     rows = jnp.arange(len(roots)) // 2
-    return map_each(lambda x: _worth(x[0][0], problem.select(x[1]))[None], (roots, rows))
+    return map_each(lambda x: _worth(x[0][0], problem.select(x[1][None]))[None], (roots, rows))
 
 
 @program
 def _roots(problem: Problem) -> Float[Array, "quote 2"]:
     fixed, rows = jax.lax.stop_gradient(problem), jnp.arange(len(problem.contract.coupon))
-    roots, found = jax.lax.map(lambda row: _pair(fixed.select(row)), rows)
+    roots, found = jax.lax.map(lambda row: _pair(fixed.select(row[None])), rows)
     roots = implicit(_worths, roots.reshape(-1, 1), problem).reshape(roots.shape)
     return jnp.where(found, roots, jnp.nan)
 

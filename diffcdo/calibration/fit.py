@@ -14,7 +14,7 @@ from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
-from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_device, on_host, take
+from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_device, on_host
 from diffcdo.pricing.prices import unchecked_price
 from diffcdo.products.expected_losses import ExpectedLosses
 from diffcdo.products.tranche_quotes import TrancheQuotes, quote_label
@@ -109,7 +109,7 @@ def assess(
     model, history, settled, fitted, explain, values, final, fall, smoothness = solution
     if values is None:
         values = unchecked_price(quotes.tranches, market, model, engine)
-    values, given = take(values, slice(len(fitted))), on_host(quotes)
+    values, given = on_host((values, quotes))
     residuals: Any
     allowed: Any
     if isinstance(given, ExpectedLosses):

@@ -10,13 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from diffcdo.calibration import dic
-from diffcdo.calibration.base_correlation import (
-    Strips,
-    differentiable,
-    find_strips,
-    quote_values,
-    solve_strips,
-)
+from diffcdo.calibration.base_correlation import Strips, differentiable, find_strips, solve_strips
 from diffcdo.calibration.driver import Minimum, joined, minimise, stationary
 from diffcdo.calibration.fit import Fit, Solution
 from diffcdo.calibration.index import adjust_to_index
@@ -32,7 +26,6 @@ from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
-from diffcdo.models.copulas.gaussian import GaussianCopula
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.unconstrained import Chart
 from diffcdo.numerics.arrays import chosen, library_for, on_device
@@ -90,13 +83,12 @@ class Bootstrap(Procedure):
 
     def solutions(self, model: BaseCorrelation, target: Target, search: Search) -> Solutions:
         strips = find_strips(model, target.quotes, target.market)
-        problem = target.problem(GaussianCopula(0.3, recovery=model.recovery))
-        solved = solve_strips(problem, strips, target.market)
-        correlations, values = solved.correlations, quote_values(problem, strips, solved)
+        problem = target.problem(strips.surface(np.zeros(len(strips.rows)), "correlation"))
+        correlations = solve_strips(problem, strips, target.market).correlations
         fitted = np.isin(np.arange(len(target.quotes.attach)), strips.rows)
         explain = functools.partial(_unreached, strips, correlations, target)
         surface = _surface(correlations, strips, target)
-        yield Solution(surface, np.zeros(0), True, fitted, explain, values)
+        yield Solution(surface, np.zeros(0), True, fitted, explain)
 
     def implied(self, fit: Any, target: Target) -> Model:
         strips = find_strips(fit.model, target.quotes, target.market)

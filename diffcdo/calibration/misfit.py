@@ -15,7 +15,7 @@ from diffcdo.models.unconstrained import Chart, Free
 from diffcdo.numerics.arrays import einsum, library_for
 from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
-from diffcdo.pricing.prices import padded, priced
+from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
 
 Errors = Float[Array, " error"]
@@ -91,7 +91,7 @@ class QuoteMisfit(Misfit):
         trial = self.trial(free)
         if self.targets.losses is not None:
             return Point(_errors(trial, self.targets, objective=None))
-        values = priced(padded(trial))[0]
+        values = priced(trial).values
         terms = (trial.contract.upfront, self.targets)
         return Point(price_errors(values, *terms, objective=self.objective), values)
 
@@ -99,9 +99,9 @@ class QuoteMisfit(Misfit):
         """From the expected losses at a few of the dates."""
         if self.targets.losses is not None:
             return self.at(free).errors
-        trial = padded(self.trial(free))
-        dates = self.thinned._replace(maturities=trial.payoff.dates.maturities)
-        return _filled_in(self, priced(trial.with_payoff(replace(trial.payoff, dates=dates)))[1])
+        trial = self.trial(free)
+        thinned = trial.with_payoff(replace(trial.payoff, dates=self.thinned))
+        return _filled_in(self, priced(thinned).expected)
 
     def by_differences(self, free: Free) -> bool:
         real_pool = len(self.problem.contract.rows) >= _FEWEST_NAMES
@@ -126,7 +126,7 @@ class QuoteMisfit(Misfit):
 @program
 def _filled_in(misfit: QuoteMisfit, expected: Expected) -> Errors:
     contract, curves = misfit.problem.contract, misfit.problem.curves
-    expected = einsum("std,de->ste", expected[:, : len(contract.coupon)], misfit.filling)
+    expected = einsum("std,de->ste", expected, misfit.filling)
     values = contract.value(expected, curves)
     return price_errors(values, contract.upfront, misfit.targets, objective=misfit.objective)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffcdo.choices import Objective, choice
 from diffcdo.errors import InputError
-from diffcdo.numerics.arrays import BASIS_POINT, library_for, take
+from diffcdo.numerics.arrays import BASIS_POINT, library_for
 from diffcdo.products.expected_losses import ExpectedLosses
 from diffcdo.products.tranche_quotes import TrancheQuotes, index_rows, quote_label
 from diffcdo.products.valuation import Valuation
@@ -41,8 +41,7 @@ def loss_errors(losses: Float[Array, " quote"], targets: Any) -> Array:
 def price_errors(
     values: Valuation, upfront: Array, targets: Targets, *, objective: Objective | None
 ) -> Array:
-    """Errors whose squares add up to the objective. Any spare trades are left out."""
-    values = take(values, slice(len(upfront)))
+    """Errors whose squares add up to the objective."""
     return weighted_errors(objective, values, upfront, targets.bid_ask, targets.fitted)
 
 

@@ -81,6 +81,6 @@ def _gaps(correlations: Float[Array, "strike 1"], args: Any) -> Float[Array, "st
     problem, recovery, targets = args
 
     def loss(base: tuple[Array, Array]) -> Array:
-        return problem.select(base[1]).with_correlation(base[0][0], recovery).final_losses()
+        return problem.select(base[1][None]).with_correlation(base[0][0], recovery).final_losses()
 
     return targets[:, None] - map_each(loss, (correlations, jnp.arange(len(targets))))

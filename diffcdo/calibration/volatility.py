@@ -12,9 +12,9 @@ from diffcdo.numerics.arrays import epsilon, on_host
 from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import implicit_root
-from diffcdo.numerics.sizes import filled
+from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.preparation import prepare
-from diffcdo.pricing.prices import padded, shaped, unchecked_price
+from diffcdo.pricing.prices import shaped, unchecked_price
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.option import IndexOption
 from diffcdo.products.terms import MOST_VOLATILITY
@@ -47,8 +47,8 @@ def implied_volatility(
     require_type("options", options, IndexOption, "an IndexOption")
     rule, shape = "a fraction of the notional, from 0 to 1 (18 bp is 0.0018)", options.coupon.shape
     premiums = numbers("premium", premium, lambda p: (p >= 0) & (p <= 1), rule, shape=shape)
-    problem = padded(prepare(options.at_volatility(0.0), market, None, None))
-    rows = filled(len(options.maturity), len(problem.contract.coupon))
+    rows = filled(len(options.maturity), padded_trades(len(options.maturity)))
+    problem = prepare(options, market, 0.0, None).select(rows)
     found = shaped(_solve(problem, on_host(premiums).ravel()[rows]), options)
     if (known := concrete(found)) is not None and np.isnan(known).any():
         raise InputError(_out_of_reach(options, market, premiums, int(np.isnan(known).argmax())))
@@ -59,10 +59,8 @@ def implied_volatility(
 def _solve(problem: Problem, premiums: Array) -> Float[Array, " trade"]:
     def excess(volatility: Array, given: Any) -> Array:
         problem, premiums = given
-        return (
-            replace(problem, contract=problem.contract.shifted(volatility)).value().upfront
-            - premiums
-        )
+        contract = replace(problem.contract, volatility=volatility)
+        return replace(problem, contract=contract).value().upfront - premiums
 
     given, ends = (problem, premiums), (0.0, MOST_VOLATILITY)
     guess = jnp.full_like(given[1], 0.3)

@@ -67,14 +67,13 @@ def _plots(result: "dc.BookValuation", market: "dc.Market", model: Any) -> Itera
 
 def volatilities(flag: str, given: list[str] | None, book: "dc.Book") -> dict[str, float]:
     """By id. One that has no id is for all the other options."""
-    if given and not book.takes_volatility:
+    if given and not book.options:
         raise InputError(f"{flag} is given, but the book has no index option")
     parts = [text.rpartition("=") for text in given or ()]
     found = {id_.strip(): volatility_of(flag, value) for id_, _, value in parts}
     if len(found) < len(parts):
         raise InputError(f"{flag} is given twice for the same option")
-    options = (id_ for id_, x in zip(book.ids, book.trades, strict=True) if x.takes_volatility)
-    return (dict.fromkeys(options, found.pop("")) if "" in found else {}) | found
+    return (dict.fromkeys(book.options, found.pop("")) if "" in found else {}) | found
 
 
 def require_every_trade(result: Any, done: str) -> None:

@@ -9,7 +9,7 @@ from diffcdo.engines.choice import Preferred
 from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
-from diffcdo.pricing.preparation import is_volatility
+from diffcdo.products.volatility import is_volatility
 
 
 class Day(NamedTuple):
@@ -25,7 +25,7 @@ class Day(NamedTuple):
         chosen = engine and Preferred(engine, tranches_only=False)
         if isinstance(first, Fit):
             day = cls(first.market, first.model, chosen or Preferred(first.engine), None)
-        elif rest and (rest[0] is None or isinstance(rest[0], Model)):
+        elif rest and isinstance(rest[0], Model | None) and not is_volatility(rest[0]):
             day = cls(first, rest.pop(0), chosen, None)
         else:
             day = cls(first, None, chosen, None)

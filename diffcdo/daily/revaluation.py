@@ -3,23 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
-from diffcdo.core.payoff import Expected
 from diffcdo.daily.days import Day
 from diffcdo.daily.path import MarketPath
-from diffcdo.market.curves import Curves
-from diffcdo.market.dates import years_to
 from diffcdo.market.market import Market
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import on_host, take
 from diffcdo.numerics.modules import replace
-from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.base import Product
-from diffcdo.products.contract import Contract
 from diffcdo.products.valuation import Valuation
 
 _STEPS = ("carry", "rates", "recoveries", "spreads", "index_basis")
@@ -58,8 +52,7 @@ def revalued(
     parts = dict.fromkeys(PARTS, 0.0) | {"defaults": struck.worth - first.worth, "coupons": coupons}
     cash = coupons + parts["defaults"] - (struck.value - first.value)
     names = np.zeros(len(before.market.names)) if by_name else None
-    matured = years_to(trade.maturity[0], after.market.date, "market") <= 0
-    if trade.payout(after.market) is not None or (matured and not trade.takes_volatility):
+    if trade.payout(after.market) is not None or trade.has_matured(after.market):
         return Revalued(
             first.value, 0.0, cash, Split(parts | {"carry": -struck.value}, names), False
         )
@@ -78,26 +71,21 @@ def mark(trade: Product, day: Day) -> Mark:
     if (payout := trade.payout(day.market)) is not None:
         return Mark(0.0, _number(trade.notional) * payout, 0.0)
     problem = prepare(trade, *day[:3])
-    values, expected = priced(problem)
+    values, _, worth = priced(problem)
     require_valid(day.model, values.pv)
-    worth = _number(trade.notional) * _number(_worth(problem.contract, expected, problem.curves))
-    return Mark(_value(problem, values), worth, _number(values.outstanding))
-
-
-@program
-def _worth(contract: Contract, expected: Expected, curves: Curves) -> Array:
-    return contract.worth(expected, curves)
+    in_money = _number(trade.notional) * _number(worth)
+    return Mark(_value(problem, values), in_money, _number(values.outstanding))
 
 
 def _name_by_name(trade: Product, day: Day, moved: Market) -> np.ndarray:
     """Each name takes its new curve in turn, in the market's order, and keeps it."""
     problem, changes = prepare(trade, *day[:3]), np.zeros(len(moved.names))
     rows, hazards = problem.contract.rows, on_host(problem.curves.hazards)
-    new, value = take(moved.hazards, rows), _value(problem, priced(problem)[0])
+    new, value = take(moved.hazards, rows), _value(problem, priced(problem).values)
     for row in np.unique(rows[(new != hazards).any(1)]):
         hazards = np.where((rows == row)[:, None], new, hazards)
         step = replace(problem, curves=problem.curves._replace(hazards=hazards))
-        value, last = _value(step, priced(step)[0]), value
+        value, last = _value(step, priced(step).values), value
         changes[row] = value - last
     return changes
 

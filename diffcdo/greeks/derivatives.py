@@ -1,104 +1,89 @@
-"""Derivatives of a problem's value. Each has a first axis of trades, and the pool's own names."""
+"""Greeks from the Jacobian. Each has a first axis of trades, and the pool's own names."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.core.payoff import Expected
 from diffcdo.engines.base import Engine
-from diffcdo.greeks.quotes import QuoteSlopes, cs01_of
+from diffcdo.greeks.quotes import QuoteSlopes, cs01_of, quote_slopes
 from diffcdo.market.curves import Curves
 from diffcdo.market.quoting import Quoting
-from diffcdo.numerics.arrays import BASIS_POINT, einsum, promote
-from diffcdo.numerics.derivatives import with_value
+from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_host
 from diffcdo.numerics.modules import replace
-from diffcdo.numerics.programs import program
+from diffcdo.numerics.programs import each, program
+from diffcdo.pricing.jacobian import PV, Slopes, Weights, jacobian
+from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.contract import Contract
 
-
-class Risk(NamedTuple):
-    cs01: Float[Array, "trade name tenor"]
-    by_hazard: Float[Array, "trade name tenor"]
-    by_basis: Array
-    by_model: Any
+SPREADS_AND_MODEL = ("hazards", "basis", "model")
 
 
-def _jacobian(
-    problem: Problem, expected: Expected | None, fields: tuple[str, ...]
-) -> dict[str, Any]:
-    """Of `pv`, in the "model" or in fields of the curves. If the `expected` payoffs are known, the
-    program holds only their derivative."""
-
-    def pv(inputs: dict[str, Any]) -> Array:
-        curves = problem.curves._replace(**{k: x for k, x in inputs.items() if k != "model"})
-        model = eqx.combine(inputs.get("model", parameters), held)
-        moved = replace(problem, curves=curves).with_model(model)
-        found = moved.expect().mean
-        found = found if expected is None else with_value(expected, found)
-        return moved.contract.value(found, curves).pv
-
-    parameters, held = eqx.partition(problem.bound.model, eqx.is_inexact_array)
-    inputs = {"model": parameters, **problem.curves._asdict()}
-    return jax.jacrev(pv)({field: inputs[field] for field in fields})
+def slopes_of(problem: Problem, weights: Weights = PV) -> Slopes:
+    return jacobian(problem, priced(problem).expected, weights)
 
 
 @program
-def first_order_risk(
-    problem: Problem, expected: Expected | None, slopes: QuoteSlopes
-) -> tuple[Risk, Any]:
-    """With the fields of `GreekErrors`, if the engine samples."""
+def sampled_slopes(problem: Problem, slopes: QuoteSlopes) -> tuple[Slopes, Any]:
+    """The Jacobian as the mean over independent parts of a sample, and the fields of `GreekErrors`.
+    Each part has its own values, or the parts would not be independent."""
 
-    def risk(engine: Engine) -> Risk:
-        by = _jacobian(replace(problem, engine=engine), expected, ("hazards", "basis", "model"))
-        return Risk(cs01_of(by["hazards"], slopes.hazards), by["hazards"], by["basis"], by["model"])
+    def of_part(engine: Engine) -> Slopes:
+        part = replace(problem, engine=engine)
+        return jacobian(part, part.expect().mean, inputs=SPREADS_AND_MODEL)
 
-    found = problem.engine.in_parts(risk)
-    errors = found.standard_error(lambda x: (x.cs01, x.cs01.sum(2), x.cs01.sum((1, 2)), x.by_model))
-    return found.mean, errors
+    def reported(by: Slopes) -> tuple[Any, ...]:
+        cs01 = cs01_of(by["hazards"], slopes.hazards)
+        return cs01, cs01.sum(2), cs01.sum((1, 2)), by["model"]
 
-
-@program
-def partial_derivative(problem: Problem, *, field: str) -> Array:
-    """Of `pv`, in the curves' "recoveries" or "rates", with the hazards held."""
-    return _jacobian(promote(problem), None, (field,))[field]
+    found = problem.engine.in_parts(of_part)
+    return found.mean, found.standard_error(reported)
 
 
-@program
-def vega_of(contract: Contract, expected: Expected, curves: Curves) -> Float[Array, " trade"]:
-    return jax.jacfwd(lambda shift: contract.shifted(shift).value(expected, curves).pv)(0.0)
+def parallel_convexity(
+    problem: Problem, quoting: Quoting, slopes: QuoteSlopes, cs01: Array
+) -> Float[Array, " trade"]:
+    """The change in total CS01 for 1 bp on every quote, from the Jacobian at nearby points.
+
+    The bumps are upwards, since a hazard may be 0. A quadrature's nodes move in steps, so one
+    bump may cross a small jump in CS01. The median of three leaves that one out.
+    """
+    bump = 1e-4 if epsilon() < 1e-10 else 0.1  # in bp, where rounding and curvature err about alike
+    hazards, moves = on_host((problem.curves.hazards, slopes.hazards))
+
+    def total_cs01(bp: Any) -> Float[Array, " trade"]:
+        curves = problem.curves._replace(hazards=hazards + BASIS_POINT * bp * moves.sum(2))
+        by_hazard = slopes_of(replace(problem, curves=curves))["hazards"]
+        return cs01_of(by_hazard, quote_slopes(curves, quoting).hazards).sum((1, 2))
+
+    totals = each(total_cs01, bump * np.arange(1, 4))
+    xp = library_for((totals, cs01))
+    return xp.median(xp.diff(totals, axis=0, prepend=cs01.sum((1, 2))[None]), axis=0) / bump
 
 
-@program
-def parallel_convexity(problem: Problem, quoting: Quoting) -> Float[Array, " trade"]:
-    levels = quoting.levels(problem.curves)
-
-    def pv(shift: Array) -> Array:
-        return replace(problem, curves=quoting.implied(problem.curves, levels + shift)).value().pv
-
-    return BASIS_POINT**2 * jax.jacfwd(jax.jacfwd(pv))(0.0)
-
-
-@program
 def loss_ratios(
     problem: Problem, slopes: QuoteSlopes
 ) -> tuple[Float[Array, "trade name"], Float[Array, " trade"]]:
     """The change in each trade's expected loss at maturity over that in the names', weighted by
     their shares of the pool: as each name's quotes move in parallel, and as all do."""
-    curves, dates, weights = problem.curves, problem.payoff.dates, problem.payoff.holdings.weights
+    by_hazard = slopes_of(problem, Weights(expected_loss=1.0))["hazards"]
+    return _loss_ratios(problem.contract, problem.curves, by_hazard, slopes)
 
-    def trades(hazards: Array) -> Array:
-        return replace(problem, curves=curves._replace(hazards=hazards)).final_losses()
 
-    def names(hazards: Array) -> Array:
-        p = curves._replace(hazards=hazards).default_probabilities(dates.horizons)
-        losses = p * (weights / weights.sum() * (1 - curves.recoveries))[None]
-        return losses[problem.contract.maturities]
+@program
+def _loss_ratios(
+    contract: Contract, curves: Curves, by_hazard: Array, slopes: QuoteSlopes
+) -> tuple[Array, Array]:
+    horizons, weights = contract.payoff.dates.horizons, contract.payoff.holdings.weights
+
+    def name_losses(hazards: Array) -> Array:
+        p = curves._replace(hazards=hazards).default_probabilities(horizons)
+        return (p * (weights / weights.sum() * (1 - curves.recoveries))[None])[contract.maturities]
 
     moves = slopes.hazards.sum(2)
-    by_trade = einsum("tnk,nk->tn", jax.jacrev(trades)(curves.hazards), moves)
-    by_name = jax.jvp(names, (curves.hazards,), (moves,))[1]
+    by_trade = (by_hazard * moves[None]).sum(2)
+    by_name = jax.jvp(name_losses, (curves.hazards,), (moves,))[1]
     return by_trade / jnp.where(by_name == 0, jnp.inf, by_name), by_trade.sum(1) / by_name.sum(1)

@@ -1,62 +1,68 @@
 """Jump to default: the loss paid if a name defaulted now, plus the change in what is left."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.core.defaults import Drawing, JointDefaults, Sampler
-from diffcdo.core.estimate import Estimate
-from diffcdo.core.payoff import of_outstanding
-from diffcdo.core.scenarios import (
-    Conditional,
-    Outcomes,
-    RandomRecovery,
-    Scenarios,
-    TypicalFractions,
-)
-from diffcdo.engines.base import Engine
-from diffcdo.numerics.arrays import repeated
-from diffcdo.numerics.loops import map_where
+from diffcdo.core.payoff import Expected, of_outstanding
+from diffcdo.market.curves import Curves
+from diffcdo.numerics.arrays import library_for, on_host
 from diffcdo.numerics.modules import replace
-from diffcdo.numerics.programs import program
+from diffcdo.numerics.programs import each, program
+from diffcdo.pricing.jacobian import by_rows, expectation_slopes
+from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
+from diffcdo.products.contract import Contract
 
 
-def jumps_are_derivatives(problem: Problem) -> bool:
-    """Where an expectation is linear in a name's default probability, its slope is the jump."""
-    return problem.bound.linear_in_names and problem.engine.is_linear_for(problem.payoff)
-
-
-@program
 def jumps_by_repricing(problem: Problem) -> Float[Array, "trade name"]:
-    contract, recoveries = problem.contract, problem.curves.recoveries
+    """One value for each name that is alive."""
 
-    def worth(name: Array) -> Array:
-        after = contract.after_default(name, recoveries[name])
-        chosen = jax.tree.map(functools.partial(jnp.where, name < 0), contract, after)
-        return chosen.worth(replace(problem, contract=chosen).expect().mean, problem.curves)
+    def worth(name: Any) -> Array:
+        after = _after_default(problem.contract, problem.curves, name)
+        return priced(replace(problem, contract=on_host(after))).worth
 
-    names = jnp.arange(-1, len(recoveries))  # the first stands for no default
-    worths = map_where(jnp.append(True, contract.payoff.holdings.present), worth, names)
-    return contract.notional[:, None] * (worths[1:] - worths[:1]).T
+    changes = each(worth, np.arange(problem.contract.alive)) - on_host(priced(problem).worth)[None]
+    return problem.contract.notional[:, None] * changes.T
 
 
 @program
-def jumps_by_derivative(problem: Problem) -> Float[Array, "trade name"]:
-    """One Jacobian serves every name. Dates are independent, so can be summed."""
-    contract, curves = problem.contract, problem.curves
+def _after_default(contract: Contract, curves: Curves, name: Array) -> Contract:
+    return contract.after_default(name, curves.recoveries[name])
 
-    def summed(extra: Array) -> tuple[Array, Array]:
-        by_date = replace(problem, engine=_Forcing(problem.engine, extra)).expect().mean
-        return by_date.sum(-1), by_date
 
-    nobody = jnp.zeros((len(problem.payoff.dates.times), len(curves.recoveries)))
-    changes, before = jax.jacrev(summed, has_aux=True)(nobody)
-    paid = problem.payoff.paid(curves).recoveries
-    left, lost = problem.payoff.seasoning(paid)
+def jumps_by_forcing(problem: Problem) -> Float[Array, "trade name"]:
+    """From the slopes of the expected payoffs in forced defaults, which serve every name at once.
+
+    A date's payoffs depend on that date's defaults alone, so all the dates share one derivative.
+    """
+    before, count = priced(problem).expected, len(problem.contract.coupon)
+    parts = 2 * before.shape[1] // count  # lost and retired, for each layer of a trade
+
+    def rows(trades: Any) -> Float[Array, "trade part date name"]:
+        some, size = problem.select(trades), len(trades)
+
+        def slopes(part: Any) -> Array:
+            own = (np.arange(parts) == part)[None, :, None] * np.eye(size)[:, None]
+            cotangents = own.reshape(size, 2, -1, 1) * np.ones((1, 1, 1, before.shape[2]))
+            return expectation_slopes(some, cotangents)["forced"]
+
+        return each(slopes, np.arange(parts)).swapaxes(0, 1)
+
+    changes = by_rows(rows, problem).swapaxes(0, 1)
+    changes = library_for(changes).reshape(changes, (*before.shape, -1))
+    return _jumps(problem.contract, problem.curves, before, changes)
+
+
+@program
+def _jumps(
+    contract: Contract, curves: Curves, before: Expected, changes: Float[Array, "2 trade date name"]
+) -> Float[Array, "trade name"]:
+    paid = contract.payoff.paid(curves).recoveries
+    left, lost = contract.payoff.seasoning(paid)
 
     def worth(name: Array, change: Array) -> Array:
         after = contract.after_default(name, curves.recoveries[name])
@@ -65,68 +71,5 @@ def jumps_by_derivative(problem: Problem) -> Float[Array, "trade name"]:
         later = left[None, :, None] * (before + change) - at_once[..., None]
         return after.worth(of_outstanding(later, left_after), curves)
 
-    worths = jax.vmap(worth, (0, 3), 1)(jnp.arange(nobody.shape[1]), changes)
+    worths = jax.vmap(worth, (0, 3), 1)(jnp.arange(changes.shape[3]), changes)
     return contract.notional[:, None] * (worths - contract.worth(before, curves)[:, None])
-
-
-class _Forcing(Engine):
-    """Shows an engine the model's defaults with forced ones added."""
-
-    engine: Engine
-    extra: Float[Array, "date name"]
-
-    def expect(self, payoff: Any, defaults: JointDefaults) -> Estimate:
-        return self.engine.expect(payoff, _WithForced(defaults.curves, defaults, self.extra))
-
-
-class _WithForced(JointDefaults):
-    """Each name also defaults with an `extra` probability, independently, at its mean recovery."""
-
-    inner: JointDefaults
-    extra: Float[Array, "date name"]
-
-    def probabilities(self, times: Array) -> Array:
-        p = self.inner.probabilities(times)
-        return p + self.extra * (1 - p)
-
-    def scenarios(
-        self, times: Array, granularity: int | None = None, draws: Drawing = None
-    ) -> Scenarios:
-        found = self.inner.scenarios(times, granularity, draws)
-        return replace(found, conditional=self._forced(found.conditional))
-
-    def sampler(self, times: Array, *, smooth: bool) -> Sampler:
-        found = self.inner.sampler(times, smooth=smooth)
-        return found._replace(conditional=self._forced(found.conditional))
-
-    def _forced(self, inner: Conditional) -> Conditional:
-        if not isinstance(inner, RandomRecovery):
-            return _Forced(inner, self.extra)
-        return _ForcedOutcomes(inner, self.extra, repeated(self.curves.recoveries, len(self.extra)))
-
-
-class _Forced(Conditional):
-    inner: Conditional
-    extra: Float[Array, "*date name"]
-
-    def __call__(self, factors: Array) -> Float[Array, "name scenario"]:
-        p = self.inner(factors)
-        return p + self.extra[:, None] * (1 - p)
-
-
-class _ForcedOutcomes(RandomRecovery):
-    inner: RandomRecovery
-    extra: Float[Array, "*date name"]
-    recoveries: Float[Array, "*date name"]
-
-    def __call__(self, factors: Array) -> Outcomes:
-        p, recoveries = self.inner(factors)
-        added = (jnp.broadcast_to(x[:, None], p.shape[1:]) for x in (self.extra, self.recoveries))
-        kept = (p * (1 - self.extra[None, :, None]), recoveries)
-        return Outcomes(*(jnp.append(a, b[None], 0) for a, b in zip(kept, added, strict=True)))
-
-    def typical(self) -> TypicalFractions:
-        fractions, steady = self.inner.typical()
-        return TypicalFractions(
-            jnp.append(fractions, self.recoveries[None], 0) if steady else fractions, steady
-        )

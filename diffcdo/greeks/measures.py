@@ -1,49 +1,44 @@
 """`greeks`, and the measures that it gives."""
 
 import functools
-import weakref
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.calibration.fit import Fit
 from diffcdo.checks import InputError, Numbers, is_traced
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import Preferred
-from diffcdo.greeks.derivatives import (
-    first_order_risk,
-    loss_ratios,
-    parallel_convexity,
-    partial_derivative,
-    vega_of,
-)
-from diffcdo.greeks.jumps import jumps_are_derivatives, jumps_by_derivative, jumps_by_repricing
+from diffcdo.greeks.derivatives import loss_ratios, parallel_convexity, sampled_slopes, slopes_of
+from diffcdo.greeks.jumps import jumps_by_forcing, jumps_by_repricing
 from diffcdo.greeks.parameters import ByModel, GreekErrors
 from diffcdo.greeks.quotes import (
     Hedges,
     QuoteSlopes,
+    cs01_of,
     hedges,
-    next_day,
     quote_slopes,
     through_bootstrap,
 )
 from diffcdo.greeks.task import Task
+from diffcdo.market.bootstrap import solve_hazards
 from diffcdo.market.market import Market, layout_of
 from diffcdo.models.base import Model
 from diffcdo.models.parameters import Place
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import BASIS_POINT, einsum, on_host, promote
 from diffcdo.numerics.modules import replace
-from diffcdo.pricing.preparation import PLAIN, Options, marked
+from diffcdo.pricing.forcing import can_force
+from diffcdo.pricing.jacobian import jacobian
+from diffcdo.pricing.preparation import PLAIN, Options
 from diffcdo.pricing.prices import priced
 from diffcdo.products.base import Product
 from diffcdo.products.tranche_quotes import TrancheQuotes, index_rows
-
-_KEPT: dict[int, dict[str, Any]] = {}  # for each `Greeks` that is alive, what it has worked out
 
 
 def _on_request(measure: Callable[[Any], Any]) -> property:
@@ -51,10 +46,7 @@ def _on_request(measure: Callable[[Any], Any]) -> property:
 
     @functools.wraps(measure)
     def read(self: Any) -> Any:
-        if id(self) not in _KEPT:
-            _KEPT[id(self)] = {}
-            weakref.finalize(self, _KEPT.pop, id(self))
-        kept, name = _KEPT[id(self)], measure.__name__
+        kept, name = vars(self), measure.__name__
         result = kept[name] if name in kept else measure(self)
         if not is_traced(result):
             kept[name] = result
@@ -91,7 +83,7 @@ class Greeks(ByModel):
     _slopes: QuoteSlopes = eqx.field(repr=False)
     _trades: Product = eqx.field(repr=False)
     _market: Market = eqx.field(repr=False)
-    _source: Model | Fit | None = eqx.field(repr=False)
+    _source: Any = eqx.field(repr=False)
     _engine: Engine | None = eqx.field(repr=False)
 
     @property
@@ -130,34 +122,34 @@ class Greeks(ByModel):
                 "a simulation gives no gamma: take the change in CS01 over a wide bump"
             )
         task = self._task()
-        return task.by_trade(parallel_convexity(task.problem, task.quoting.in_spreads()))
+        quoting, cs01 = task.quoting.in_spreads(), task.in_pool(self.cs01)
+        return task.by_trade(parallel_convexity(task.problem, quoting, self._slopes, cs01))
 
     @_on_request
     def vega(self) -> Float[Array, "*trade"]:
         """To an index option's volatility. It is 0 for any other trade."""
         task = self._task()
-        contract, curves = task.problem.contract, task.problem.curves
-        return task.by_trade(vega_of(contract, priced(task.problem)[1], curves))
+        if not task.problem.contract.marks:
+            return jnp.asarray(np.zeros(self._trades.coupon.shape))
+        return task.by_trade(slopes_of(task.problem)["volatility"])
 
-    @_on_request
+    @property
     def recovery(self) -> Float[Array, "*trade name"]:
         """To each name's recovery, with its curve bootstrapped again."""
-        task = self._task(Options(varying="recoveries"))
-        return task.by_name(self._total(task, "recoveries"))
+        return self._with_quotes_held[0]
 
-    @_on_request
+    @property
     def ir01(self) -> Float[Array, "*trade knot"]:
         """To the zero rate at each knot of the discount curve, bootstrapping again."""
-        task = self._task()
-        return task.by_trade(BASIS_POINT * self._total(task, "rates"))
+        return self._with_quotes_held[1]
 
     @_on_request
     def jump_to_default(self) -> Float[Array, "*trade name"]:
         """The gain if a name defaulted now at its recovery: the loss paid, plus the change in `pv`.
         Under base correlation, each strike keeps its correlation, unless it is mapped."""
         task = self._task()
-        if jumps_are_derivatives(task.problem):
-            return task.by_name(jumps_by_derivative(task.problem))
+        if can_force(task.problem):
+            return task.by_name(jumps_by_forcing(task.problem))
         return task.by_name(jumps_by_repricing(self._task(Options(varying="notionals")).problem))
 
     @_on_request
@@ -165,9 +157,11 @@ class Greeks(ByModel):
         """The change in `pv` by the next calendar day, with quotes, zero rates and the dates of all
         maturities unchanged. Being clean, it leaves out the day's coupon."""
         now, later = self._task(), self._task(Options(days_later=1))
-        curves = next_day(*((x.problem.curves, x.quoting.in_spreads()) for x in (now, later)))
-        tomorrow, today = priced(replace(later.problem, curves=curves)), priced(now.problem)
-        return now.by_trade(on_host(tomorrow[0].pv) - on_host(today[0].pv))
+        curves = later.problem.curves
+        hazards, _ = solve_hazards(later.quoting.in_spreads(), curves, self._slopes.levels)
+        tomorrow = replace(later.problem, curves=curves._replace(hazards=hazards))
+        values = on_host([priced(problem).values.pv for problem in (now.problem, tomorrow)])
+        return now.by_trade(values[1] - values[0])
 
     @_on_request
     def quote01(self) -> Float[Array, "*trade quote"]:
@@ -198,18 +192,22 @@ class Greeks(ByModel):
 
     @_on_request
     def _loss_ratios(self) -> tuple[Array, Array]:
-        task = self._task(Options(at_maturity=True))
+        task = self._task()
         by_name, whole = loss_ratios(task.problem, self._slopes)
         return task.by_name(by_name), task.by_trade(whole)
+
+    @_on_request
+    def _with_quotes_held(self) -> tuple[Array, Array]:
+        """`recovery` and `ir01`."""
+        task = self._task(Options(varying="recoveries"))
+        by = slopes_of(task.problem)
+        added = on_host(through_bootstrap(by["hazards"], task.problem.curves, task.quoting))
+        by_recovery, by_rate = by["recoveries"] + added[0], by["rates"] + added[1]
+        return task.by_name(by_recovery), task.by_trade(BASIS_POINT * by_rate)
 
     def _task(self, options: Options = PLAIN) -> Task:
         model = self._source.model if isinstance(self._source, Fit) else self._source
         return Task.of(self._trades, self._market, model, self._engine, options)
-
-    def _total(self, task: Task, field: str) -> Array:
-        by_hazard = task.in_pool(self._partials["hazards"])
-        indirect = through_bootstrap(by_hazard, task.problem.curves, task.quoting, field=field)
-        return on_host(partial_derivative(task.problem, field=field)) + on_host(indirect)
 
 
 def greeks(
@@ -225,7 +223,7 @@ def greeks(
         trades: any trades, as for `price`.
         market: the names' curves and recoveries, with discounting.
         model: a model, or the `Fit` that holds one, which makes `quote01` available. For index
-            options, a volatility.
+            options, a `Volatility` or its bare value.
         engine: as for `price`. For plain tranches it is by default a fit's own.
 
     Returns:
@@ -236,20 +234,22 @@ def greeks(
         [[2240. 2520. 2058. 2946. 3249. 2900.]
          [2199. 2345. 2456. 2473. 2509. 2753.]]
     """
-    trades, model = marked(trades, model)
-    given = model.model if isinstance(model, Fit) else model
+    given: Any = model.model if isinstance(model, Fit) else model
     if engine is None and isinstance(model, Fit):
         engine = Preferred(model.engine)
     task = Task.of(trades, market, given, engine)
     problem = task.problem
     problem.bound.require_derivatives()
-    # Each part of a sample needs its own values, or the parts would not be independent.
-    expected = None if problem.engine.samples else priced(problem)[1]
     slopes = quote_slopes(problem.curves, task.quoting.in_spreads())
-    risk, errors = first_order_risk(problem, expected, slopes)
-    require_valid(given, risk.by_hazard if expected is None else expected)
-    by_model, places = task.by_trade(risk.by_model), tuple[Place, ...]()
-    if given is not None and by_model is not None:
+    if problem.engine.samples:
+        by, errors = sampled_slopes(problem, slopes)
+        require_valid(given, by["hazards"])
+    else:
+        expected = priced(problem).expected
+        require_valid(given, expected)
+        by, errors = jacobian(problem, expected), None
+    by_model, places = task.by_trade(by["model"]), tuple[Place, ...]()
+    if by_model is not None:
         places = tuple(each.place for each in given.correlation_parameters())
         if not isinstance(by_model, Model):
             by_model = _as_given(by_model, given, market, jnp.ndim(trades.coupon) > 0)
@@ -257,9 +257,9 @@ def greeks(
         cs01, by_name = map(task.by_name, errors[:2])
         total, of_model = task.by_trade(errors[2:])
         errors = GreekErrors(cs01, of_model, places, by_name, total)
-    partials = {"hazards": task.by_name(risk.by_hazard), "basis": task.by_trade(risk.by_basis)}
+    partials = {"hazards": task.by_name(by["hazards"]), "basis": task.by_trade(by["basis"])}
+    cs01, smooth = task.by_name(cs01_of(by["hazards"], slopes.hazards)), problem.engine.smooth
     inputs = (trades, market, model, engine)
-    cs01, smooth = task.by_name(risk.cs01), problem.engine.smooth
     return Greeks(cs01, by_model, places, errors, smooth, partials, slopes, *inputs)
 
 

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffcdo.checks import is_traced
 from diffcdo.market.curves import Curves
 from diffcdo.market.hazards import curve_legs
 from diffcdo.market.legs import Legs
 from diffcdo.market.quoting import Quoting
-from diffcdo.numerics.arrays import BASIS_POINT, einsum, promote, take
+from diffcdo.numerics.arrays import BASIS_POINT, einsum, on_host, take
 from diffcdo.numerics.programs import program
 from diffcdo.products.contract import Contract
 
 
 class QuoteSlopes(NamedTuple):
     hazards: Float[Array, "name tenor tenor"]  # of each of a name's hazards, in each of its quotes
-    levels: Float[Array, "name tenor"]  # the quotes, with 0 where there is none
+    levels: Float[Array, "name tenor"]  # the quotes, with NaN where there is none
 
 
 @program
@@ -28,33 +29,28 @@ def quote_slopes(curves: Curves, quoting: Quoting) -> QuoteSlopes:
     def hazards(moves: Float[Array, " tenor"]) -> Array:  # names are apart, so all can move at once
         return quoting.implied(curves, levels + moves[None]).hazards
 
-    return QuoteSlopes(jax.jacfwd(hazards)(jnp.zeros(levels.shape[1])), jnp.nan_to_num(levels))
+    return QuoteSlopes(jax.jacfwd(hazards)(jnp.zeros(levels.shape[1])), levels)
 
 
 def cs01_of(
     by_hazard: Float[Array, "*trade name tenor"], slopes: Float[Array, "name tenor tenor"]
 ) -> Array:
-    return BASIS_POINT * einsum("...nk,nkq->...nq", by_hazard, slopes)
+    by_hazard, slopes = on_host((by_hazard, slopes))
+    product = einsum if is_traced((by_hazard, slopes)) else np.einsum
+    return BASIS_POINT * product("...nk,nkq->...nq", by_hazard, slopes)
 
 
 @program
 def through_bootstrap(
-    by_hazard: Float[Array, "trade name tenor"], curves: Curves, quoting: Quoting, *, field: str
-) -> Array:
-    """What a derivative in the hazards adds to one in the curves' "recoveries" or "rates"."""
+    by_hazard: Float[Array, "trade name tenor"], curves: Curves, quoting: Quoting
+) -> tuple[Float[Array, "trade name"], Float[Array, "trade knot"]]:
+    """What a derivative in the hazards adds to those in the recoveries and in the rates."""
     levels = quoting.levels(curves)
 
-    def hazards(x: Array) -> Array:
-        return quoting.implied(curves._replace(**{field: x}), levels).hazards
+    def hazards(recoveries: Array, rates: Array) -> Array:
+        return quoting.implied(curves._replace(recoveries=recoveries, rates=rates), levels).hazards
 
-    return jax.vmap(jax.vjp(hazards, getattr(curves, field))[1])(by_hazard)[0]
-
-
-@program
-def next_day(today: tuple[Curves, Quoting], tomorrow: tuple[Curves, Quoting]) -> Curves:
-    """Tomorrow's curves, built from today's quotes."""
-    (now, quoting), (later, next_quoting) = promote((today, tomorrow))
-    return next_quoting.solve(later, quoting.levels(now))[0]
+    return jax.vmap(jax.vjp(hazards, curves.recoveries, curves.rates)[1])(by_hazard)
 
 
 class Hedges(NamedTuple):
@@ -80,7 +76,7 @@ def hedges(contract: Contract, curves: Curves, slopes: QuoteSlopes, cs01: Array)
         return BASIS_POINT * (change.protection - now.protection / now.annuity * change.annuity)
 
     # Each name's CDS takes no index basis. The index moves in parallel, and then in proportion.
-    moves = jnp.stack([jnp.ones_like(slopes.levels)] * 2 + [slopes.levels])
+    moves = jnp.stack([jnp.ones_like(slopes.levels)] * 2 + [jnp.nan_to_num(slopes.levels)])
     found = jax.vmap(slope)(moves, np.array([0, 1, 1])[:, None] * curves.members[None])
     index = jax.tree.map(lambda x: einsum("n,cnm->cm", weights / weights.sum(), x[1:]), found)
     risks, index_risks = einsum("tnk,cnk->ct", cs01, moves[1:]), at_par(*index)[:, maturities]

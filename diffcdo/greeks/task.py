@@ -1,6 +1,6 @@
 """A problem for the Greeks' programs, and the way from their results back to the user's layout."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -8,17 +8,15 @@ from jaxtyping import Array, Float
 from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market, layout_of
 from diffcdo.market.quoting import Quoting, quoting_of
-from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import Tree, library_for, on_host
-from diffcdo.numerics.sizes import filled
 from diffcdo.pricing.preparation import PLAIN, Options, prepare
-from diffcdo.pricing.prices import padded, shaped
+from diffcdo.pricing.prices import shaped
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.base import Product
 
 
 class Task(NamedTuple):
-    """Programs see padded trades and the pool's own names. Users see the market's names."""
+    """Programs see the pool's own names. Users see the market's names."""
 
     problem: Problem
     quoting: Quoting  # of the pool's names
@@ -30,11 +28,11 @@ class Task(NamedTuple):
         cls,
         trades: Product,
         market: Market,
-        model: Model | None,
+        model: Any,
         engine: Engine | None,
         options: Options = PLAIN,
     ) -> "Task":
-        problem = padded(prepare(trades, market, model, engine, options._replace(derivatives=True)))
+        problem = prepare(trades, market, model, engine, options._replace(derivatives=True))
         quoting = quoting_of(market, layout_of(market).after(options.days_later))
         return cls(problem, quoting.select(problem.contract.rows), trades, len(market.names))
 
@@ -54,5 +52,4 @@ class Task(NamedTuple):
     ) -> Float[Array, "trade name tenor"]:
         """The inverse of `by_name`."""
         contract, flat = self.problem.contract, on_host(x).reshape(-1, *x.shape[-2:])
-        trades = filled(len(flat), len(contract.coupon))
-        return flat[trades][:, contract.rows] * contract.payoff.holdings.present[None, :, None]
+        return flat[:, contract.rows] * contract.payoff.holdings.present[None, :, None]

@@ -60,7 +60,7 @@ def bootstrap(
     problem = (quoting_of(start, layout), curves_of(start, layout), levels)
     names = len(levels)
     rows = filled(names, padded_names(names))
-    solution = _solve(problem[0].select(rows), problem[1].select(rows), take(levels, rows))
+    solution = solve_hazards(problem[0].select(rows), problem[1].select(rows), take(levels, rows))
     quoted = on_device((~library_for(levels).isnan(levels)).astype(float))
     hazards, misses = on_device(take(solution, slice(names)))
     known = concrete(hazards)
@@ -90,7 +90,7 @@ def unsolved_market(quotes: CdsQuotes, discount: DiscountCurve, conventions: Con
 
 
 @program
-def _solve(quoting: Quoting, curves: Curves, levels: Levels) -> tuple[Array, Array | None]:
+def solve_hazards(quoting: Quoting, curves: Curves, levels: Levels) -> tuple[Array, Array | None]:
     curves, misses = quoting.solve(curves, levels)
     return curves.hazards, misses
 

@@ -19,7 +19,7 @@ from diffcdo.engines.base import Engine
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Maturity
 from diffcdo.market.market import Layout
-from diffcdo.models.parameters import Parameter, construct_again, every_leaf, with_values
+from diffcdo.models.parameters import Parameter, construct_again, every_leaf
 from diffcdo.numerics.arrays import BASIS_POINT
 from diffcdo.numerics.modules import replace
 
@@ -89,11 +89,10 @@ class BoundModel(eqx.Module):
         """Whether an expectation is linear in each name's default probability, given the rest."""
         return True
 
-    def shifted(self, amount: Array) -> Self:
-        """With every correlation or loading moved by the same amount."""
-        moved = self.model.correlation_parameters()
-        values = [each.of(self.model) + amount for each in moved]
-        return self.with_model(with_values(self.model, moved, values))
+    @property
+    def prices_apart(self) -> bool:
+        """Whether each strike is a sum of its own, so that different trades share no work."""
+        return False
 
     @property
     def recovery(self) -> Any:
@@ -115,9 +114,9 @@ class BoundModel(eqx.Module):
 class NameSharing(Protocol):
     """A bound model with costly terms in which each name depends on its own curve alone."""
 
-    def name_terms(self, payoff: Payoff, curves: Curves, draws: Drawing) -> NameTable: ...
+    terms: NameTable | None  # if a book has worked them out already
 
-    def with_name_terms(self, terms: NameTable) -> BoundModel: ...
+    def name_terms(self, payoff: Payoff, curves: Curves, draws: Drawing) -> NameTable: ...
 
 
 class Unmodelled(BoundModel):
@@ -128,9 +127,6 @@ class Unmodelled(BoundModel):
 
     def outline(self) -> Outline:
         return Outline("no model", scenarios=0)
-
-    def shifted(self, amount: Array) -> Self:
-        return self
 
 
 class Model(Shown):

@@ -16,9 +16,9 @@ from diffcdo.models.parameters import Place, every_leaf, label_of
 from diffcdo.numerics.programs import is_tracing
 
 
-def require_valid(model: Model | None, result: Any) -> None:
+def require_valid(model: Any, result: Any) -> None:
     """Outside a trace, names any parameter that is to blame for a result that is NaN."""
-    if model is None or is_tracing() or not np.isnan(np.asarray(result)).any():
+    if not isinstance(model, Model) or is_tracing() or not np.isnan(np.asarray(result)).any():
         return
     try:
         if not is_traced(model):

@@ -11,6 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
 
 from diffcdo.numerics.arrays import promote
+from diffcdo.numerics.loops import map_each
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -64,3 +65,11 @@ def repeat(unfinished: Callable[[R], Any], step: Callable[[R], R], state: R) -> 
     while unfinished(state):
         state = step(state)
     return state
+
+
+def each(work: Callable[[Any], Any], items: Any) -> Any:
+    """`work(item)` for each item of an array, stacked. Within a trace that is one compiled loop.
+    Otherwise it is Python's, so that the work can call programs that are compiled already."""
+    if is_tracing():
+        return map_each(work, items)
+    return jax.tree.map(lambda *results: np.stack(results), *map(work, items))

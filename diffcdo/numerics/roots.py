@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffcdo.numerics.arrays import epsilon, stop_gradient
 from diffcdo.numerics.derivatives import Equation, implicit
+from diffcdo.numerics.programs import is_tracing, repeat
 
 _MOST_STEPS = 200
 
@@ -49,40 +51,46 @@ def find_root(
     Secant steps, with bisection whenever they stall inside a bracket. The ends of the range are
     tried only if the steps lead there, since they are often the costliest points. The search stops
     when the residual is within `tolerance`, or when the step is down to rounding error.
-    An estimate of the slope at the guess, if there is one, saves a step.
+    An estimate of the slope at the guess, if there is one, saves a step. Outside a trace the
+    search runs on the host, so the function may call programs that are compiled already.
 
     A secant step's error is about the product of the last two errors. For one root of a smooth and
     costly function, `extrapolate` takes the step that brings that within `tolerance` on trust.
     """
-    guess, lower, upper = jax.lax.stop_gradient((guess, lower, upper))
-    function = jax.jit(function)  # so that it is traced only once
+    xp: Any = np
+    extra = None
+    if is_tracing():
+        guess, lower, upper = jax.lax.stop_gradient((guess, lower, upper))
+        xp, function = jnp, jax.jit(function)  # so that it is traced only once
+        _, shapes = jax.eval_shape(function, jnp.clip(guess, lower, upper))
+        extra = jax.tree.map(jnp.zeros_like, shapes)
 
     def step(last: _Search) -> _Search:
         x, (f, extra) = last.next, function(last.next)
-        below, above = jnp.where(f < 0, x, last.below), jnp.where(f > 0, x, last.above)
-        slope = jnp.where(last.steps == 0, first_slope, (f - last.f) / (x - last.x))
-        probe = jnp.where(last.steps == 0, 0.02 * jnp.abs(x) + 1e-4, 4 * last.moves[0])
-        trial = x - jnp.where(slope > 0, f / slope, jnp.sign(f) * probe)
-        stalled = (trial <= below) | (trial >= above) | (jnp.abs(trial - x) > last.moves[1] / 2)
-        trial = jnp.where(stalled & jnp.isfinite(above - below), (below + above) / 2, trial)
-        trial = jnp.clip(trial, lower, upper)
-        move = jnp.abs(trial - x)
-        done = last.done | ~(jnp.abs(f) > tolerance) | (move <= 4 * epsilon() * jnp.abs(x))
-        if extrapolate:
-            near = move * jnp.abs(trial - last.x) < tolerance
+        below, above = xp.where(f < 0, x, last.below), xp.where(f > 0, x, last.above)
+        slope = xp.where(last.steps == 0, first_slope, (f - last.f) / (x - last.x))
+        probe = xp.where(last.steps == 0, 0.02 * xp.abs(x) + 1e-4, 4 * last.moves[0])
+        trial = x - xp.where(slope > 0, f / slope, xp.sign(f) * probe)
+        stalled = (trial <= below) | (trial >= above) | (xp.abs(trial - x) > last.moves[1] / 2)
+        trial = xp.where(stalled & xp.isfinite(above - below), (below + above) / 2, trial)
+        trial = xp.clip(trial, lower, upper)
+        move = xp.abs(trial - x)
+        done = last.done | ~(xp.abs(f) > tolerance) | (move <= 4 * epsilon() * xp.abs(x))
+        if extrapolate and last.extra is not None:
+            near = move * xp.abs(trial - last.x) < tolerance
             trusted = ~done & near & (slope > 0) & ~stalled & (trial > lower) & (trial < upper)
-            ahead = jnp.where(trusted, (trial - x) / (x - last.x), 0)
+            ahead = xp.where(trusted, (trial - x) / (x - last.x), 0)
             extra = jax.tree.map(lambda new, old: new + ahead * (new - old), extra, last.extra)
-            x, f, done = jnp.where(trusted, trial, x), jnp.where(trusted, 0, f), done | trusted
-        moves, after = (move, last.moves[0]), jnp.where(done, x, trial)
+            x, f, done = xp.where(trusted, trial, x), xp.where(trusted, 0, f), done | trusted
+        moves, after = (move, last.moves[0]), xp.where(done, x, trial)
         return _Search(x, f, after, below, above, moves, done, last.steps + 1, extra, slope)
 
-    start = jnp.clip(guess, lower, upper)
-    far, unknown = jnp.full_like(start, jnp.inf), jnp.full_like(start, jnp.nan)
-    done = jnp.zeros_like(start, bool)
-    extra = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start)[1])
+    start = xp.clip(guess, lower, upper)
+    far, unknown = xp.full_like(start, xp.inf), xp.full_like(start, xp.nan)
+    done = xp.zeros_like(start, bool)
     first = _Search(unknown, unknown, start, -far, far, (far, far), done, 0, extra, unknown)
-    end = jax.lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, first)
+    with np.errstate(all="ignore"):  # the first steps meet NaN and infinity
+        end = repeat(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, first)
     return Root(end.x, end.f, end.extra, end.slope)
 
 

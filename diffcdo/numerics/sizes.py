@@ -21,10 +21,11 @@ def padded_names(count: int, *, coarse: bool = False) -> int:
     return most if coarse else min(most, step * math.ceil(count / step))
 
 
-def padded_trades(count: int) -> int:
+def padded_trades(count: int, *, free: bool = False) -> int:
     """1, 2, 4, 5, 6, 8, 12, 16 and so on. The work of a Jacobian is in proportion to this, and an
-    index has four to six tranches."""
+    index has four to six tranches. Where a repeated trade is `free`, they are 8, 16 and so on."""
     step = 1 if count in (1, 5) else max(2 if count <= 8 else 4, 2 ** (count.bit_length() - 3))
+    step = max(step, 8 * free)
     return step * math.ceil(count / step)
 
 

@@ -45,7 +45,7 @@ def warn_of_arbitrage(
         # Only the last date is summed, by the same program.
         dates = payoff.dates.thinned(len(payoff.dates.times))
         below = replace(payoff, attach=lower, detach=upper, dates=dates)
-        found = _losses(priced(problem.with_payoff(below))[0])
+        found = _losses(priced(problem.with_payoff(below)).values)
         layers.append(rows(lower, upper, ends, starts, found)[probed[:count]])
     maturities = dict(zip(ends[:count].tolist(), trades.maturity, strict=True))
     faults = list(_faults(np.concatenate(layers), count, maturities, payoff.dates.horizons))

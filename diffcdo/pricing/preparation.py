@@ -1,6 +1,6 @@
 """Trades, a market, a model and an engine, checked and resolved to a `Problem` on the host."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from diffcdo.numerics.modules import replace
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.base import A_PRODUCT, Product
 from diffcdo.products.tranche import Tranche
-from diffcdo.wording import ON_COMMAND_LINE
+from diffcdo.wording import worded
 
 A_MODEL = "a model, like GaussianCopula(0.3) or `fit.model`"
 _BOOK_PERIODS = 22  # the least that a book's schedules are padded to
@@ -42,26 +42,16 @@ class Options(NamedTuple):
 PLAIN = Options()
 
 
-def marked(trades: Any, model: Any) -> tuple[Any, Any]:
-    """A volatility that stands for a model is put into the options that it is for."""
-    if getattr(trades, "takes_volatility", False) and is_volatility(model):
-        return trades.at_volatility(model), None
-    return trades, model
-
-
-def is_volatility(model: Any) -> bool:
-    return isinstance(model, int | float | list | tuple | Mapping) or hasattr(model, "shape")
-
-
 def prepare(
     trades: Product,
     market: Market,
-    model: Model | None,
+    model: Any,
     engine: Engine | None,
     options: Options = PLAIN,
 ) -> Problem:
     """Checks the arguments of `price`, and does all its work on names and dates."""
     require_type("trades", trades, Product, A_PRODUCT)
+    trades, model = trades.under(model)
     layout, elapsed = layout_of(market), options.days_later / dates.DAYS_A_YEAR
     require_engine(engine)
     warn_of_float32()
@@ -71,10 +61,10 @@ def prepare(
     payoff = contract.payoff.at_maturity() if options.at_maturity else contract.payoff
     curves, alive = curves_of(market, layout), contract.rows[: contract.alive]
     modelled, planned = payoff.title is not None, _NO_ENGINE
-    if modelled and model is None and ON_COMMAND_LINE.get():
-        raise InputError(
-            f"{payoff.title} needs a model: give exactly one of --correlation and --model"
-        )
+    if modelled and model is None:
+        flags = "give exactly one of --correlation and --model"
+        advice = worded(f"model must be {A_MODEL}, not None", flags)
+        raise InputError(f"{payoff.title} needs a model: {advice}")
     require_type("model", model, Model if modelled else Model | None, A_MODEL)
     if model is not None and modelled:
         outline, names = model.outline(), [layout.names[row] for row in alive.tolist()]

@@ -1,24 +1,29 @@
-"""`price`, and its compiled program, which `greeks` and `calibrate` share."""
+"""`price`, and the compiled programs of a value, which Greeks, fits and books share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
 from diffcdo.checks import Numbers
-from diffcdo.core.payoff import Expected
+from diffcdo.core.estimate import Estimate
+from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.engines.base import Engine
+from diffcdo.market.curves import Curves
 from diffcdo.market.market import Market
-from diffcdo.models.base import Model
+from diffcdo.models.base import BoundModel, Model
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import Tree, on_device, take
 from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.consistency import warn_of_arbitrage
-from diffcdo.pricing.preparation import marked, prepare
-from diffcdo.pricing.problem import Problem
+from diffcdo.pricing.preparation import prepare
+from diffcdo.pricing.problem import Problem, of_trades, valuation
 from diffcdo.products.base import Product
+from diffcdo.products.contract import Contract
 from diffcdo.products.valuation import Valuation
 
 
@@ -36,7 +41,7 @@ def price(
         trades: one trade, or a row of them.
         market: the names' curves and recoveries, with discounting.
         model: how names default together, which does not matter to a CDS or an index. For index
-            options it is a volatility: one for all, or one each.
+            options it is a `Volatility`, or its bare value: one for all, or one each.
         engine: `Exact()`, `Saddlepoint()`, `ConditionalNormal()`, `LargePool()` or a simulation.
             The default is the saddlepoint where it is accurate to 1e-4, and else the exact engine.
             Where there are too many factors to sum over, or nested pools have too many states, the
@@ -50,37 +55,55 @@ def price(
         >>> print(dc.price(tranches, market, dc.GaussianCopula(0.3)).par_spread.round(4))
         [0.145  0.1004]
     """
-    trades, given = marked(trades, model)
-    problem = padded(prepare(trades, market, given, engine))
-    values = priced(problem)[0]
-    require_valid(given, values.pv)
-    if given is not None and not is_tracing() and not problem.bound.outline().joint:
-        warn_of_arbitrage(problem, values, trades, given, priced)
+    problem = prepare(trades, market, model, engine)
+    values = priced(problem).values
+    require_valid(model, values.pv)
+    if not is_tracing() and not problem.bound.outline().joint:
+        warn_of_arbitrage(problem, values, trades, model, priced)
     return shaped(values, trades)
 
 
 def unchecked_price(trades: Product, market: Market, model: Model | None, engine: Any) -> Valuation:
     """`price`, with no word of a result that is NaN or that holds an arbitrage."""
-    return shaped(priced(padded(prepare(trades, market, model, engine)))[0], trades)
+    return shaped(priced(prepare(trades, market, model, engine)).values, trades)
+
+
+class Priced(NamedTuple):
+    values: Valuation
+    expected: Expected  # the payoffs that the values follow from
+    worth: Float[Array, " trade"]  # `Contract.worth`
+
+
+def priced(problem: Problem) -> Priced:
+    """From two programs. The first is the model's and the engine's. The second, for the contract's
+    legs, serves every model. The trades are padded to one of a few sizes, unless this is traced."""
+    contract, count = problem.contract, len(problem.contract.coupon)
+    size = count if is_tracing() else padded_trades(count, free=problem.bound.prices_apart)
+    if size > count:
+        contract = contract.select(filled(count, size))
+    expected = _expectation(contract.payoff, problem.curves, problem.bound, problem.engine)
+    values, mean, worth = _valuation(contract, expected, problem.curves)
+    if size > count:
+        values, worth = take((values, worth), slice(count))
+        mean = of_trades(mean, np.arange(count), size)
+    label, errors = problem.engine.label, values.standard_error
+    errors = errors and replace(errors, engine=label)
+    return Priced(replace(values, standard_error=errors, engine=label), mean, worth)
 
 
 @program
-def priced(problem: Problem) -> tuple[Valuation, Expected]:
-    """The values, and the expected payoffs that they follow from."""
-    expected = problem.expect()
-    return problem.value(expected), expected.mean
+def _expectation(payoff: Payoff, curves: Curves, bound: BoundModel, engine: Engine) -> Estimate:
+    return bound.expect(payoff, curves, engine)
 
 
-def padded(problem: Problem) -> Problem:
-    """With trades repeated, up to one of a few sizes."""
-    count = len(problem.contract.coupon)
-    if (size := padded_trades(count)) == count:
-        return problem
-    return replace(problem, contract=problem.contract.select(filled(count, size)))
+@program
+def _valuation(contract: Contract, expected: Estimate, curves: Curves) -> Priced:
+    mean = expected.mean
+    return Priced(valuation(contract, expected, curves), mean, contract.worth(mean, curves))
 
 
 def shaped(results: Tree, trades: Product) -> Tree:
-    """Results with a first axis of trades, without any spare ones, in the shape of the trades."""
+    """Results with a first axis of trades, in the shape of the trades."""
     shape = jnp.shape(trades.coupon)
     if all(isinstance(x, jax.Array) and x.shape[:1] == shape for x in jax.tree.leaves(results)):
         return results

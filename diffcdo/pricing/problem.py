@@ -1,6 +1,5 @@
 """A contract, a market, a model and an engine, as the arrays that compiled code sees."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
 from diffcdo.models.copulas.gaussian import one_correlation
 from diffcdo.models.recovery import Recovery
+from diffcdo.numerics.arrays import library_for, on_host
 from diffcdo.numerics.modules import replace
 from diffcdo.products.contract import Contract
 from diffcdo.products.valuation import Valuation
@@ -31,14 +31,7 @@ class Problem(eqx.Module):
 
     def value(self, expected: Estimate | None = None) -> Valuation:
         """With an axis of trades, and with standard errors if the engine samples."""
-
-        def valued(mean: Expected) -> Valuation:
-            values = self.contract.value(mean, self.curves)
-            return dataclasses.replace(values, engine=self.engine.label)
-
-        expected = self.expect() if expected is None else expected
-        errors = expected.standard_error(valued)
-        return dataclasses.replace(valued(expected.mean), standard_error=errors)
+        return valuation(self.contract, expected or self.expect(), self.curves)
 
     def final_losses(self) -> Float[Array, " trade"]:
         """`Valuation.expected_loss`, with no work on earlier dates unless it depends on them."""
@@ -56,6 +49,20 @@ class Problem(eqx.Module):
         """Under the one-factor Gaussian copula instead."""
         return replace(self, bound=one_correlation(correlation, recovery, len(self.contract.rows)))
 
-    def select(self, trade: Any) -> "Problem":
-        """One of the trades, still with its axis."""
-        return replace(self, contract=self.contract.select(trade[None]))
+    def select(self, trades: Any) -> "Problem":
+        """Some of the trades, by an array of their places."""
+        return replace(self, contract=self.contract.select(trades))
+
+
+def valuation(contract: Contract, expected: Estimate, curves: Curves) -> Valuation:
+    def valued(mean: Expected) -> Valuation:
+        return contract.value(mean, curves)
+
+    return replace(valued(expected.mean), standard_error=expected.standard_error(valued))
+
+
+def of_trades(expected: Expected, trades: Any, count: int) -> Expected:
+    """The part for some of so many trades, each of which may have several layers."""
+    by_layer = on_host(expected).reshape(2, -1, count, expected.shape[2])
+    chosen = library_for((expected, trades)).take(by_layer, trades, axis=2)
+    return chosen.reshape(2, -1, expected.shape[2])

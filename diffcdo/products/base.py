@@ -3,7 +3,7 @@
 import abc
 import datetime as dt
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import Numbers
 from diffcdo.display import Shown
-from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, to_conventions
+from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, to_conventions, years_to
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import on_device, take
 from diffcdo.numerics.modules import replace
@@ -40,7 +40,6 @@ class Product(Shown):
     notional: Float[Array, "*trade"]
     maturity: tuple[Maturity, ...] = eqx.field(static=True)
     conventions: Conventions | None = eqx.field(static=True)
-    takes_volatility: ClassVar[bool] = False  # whether a volatility is its model
 
     @abc.abstractmethod
     def resolve(self, market: Market) -> Contract:
@@ -60,7 +59,11 @@ class Product(Shown):
             f" from {terms['start']}" if "start" in terms else ""
         )
 
-    def at_volatility(self, volatility: Numbers) -> Self:
+    def under(self, model: Any) -> tuple[Self, Any]:
+        """The trades with whatever terms a model gives them, and the model of their defaults."""
+        return self, model
+
+    def at_volatility(self, volatility: Any) -> Self:
         """The trades marked at one volatility, or at one each, if they take any."""
         return self
 
@@ -72,6 +75,10 @@ class Product(Shown):
         """The premium that a coupon of 1 earns from the market's date until a later one."""
         days = [(min(end, until) - market.date).days for end in self._ends(self.maturity, market)]
         return np.maximum(days, 0) / (360 if self._conventions(market) == "market" else 365)
+
+    def has_matured(self, market: Market) -> bool:
+        """Whether one trade has ended by the market's date, with nothing more to pay."""
+        return years_to(self.maturity[0], market.date, "market") <= 0
 
     def payout(self, market: Market) -> float | None:
         """What one trade has paid for a notional of 1, if a default has left nothing to price."""

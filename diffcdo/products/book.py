@@ -10,6 +10,8 @@ from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
 from diffcdo.numerics.modules import replace
 from diffcdo.products.base import A_PRODUCT, Product
+from diffcdo.products.option import IndexOption
+from diffcdo.products.volatility import is_volatility
 
 MOST_TRADES = 100_000
 
@@ -59,16 +61,21 @@ class Book(Shown):
         return dict(self._errors)
 
     @property
-    def takes_volatility(self) -> bool:
-        return any(trade.takes_volatility for trade in self.trades)
+    def options(self) -> list[str]:
+        """The ids of its index options."""
+        return [k for k, x in zip(self.ids, self.trades, strict=True) if isinstance(x, IndexOption)]
+
+    def under(self, model: Any) -> tuple["Book", Any]:
+        """As `Product.under`."""
+        marks = is_volatility(model) and self.options
+        return (self.at_volatility(model), None) if marks else (self, model)
 
     def at_volatility(self, volatility: Any) -> "Book":
         """With its index options marked at one volatility, or at those of a dict by id. Any that
         the dict lacks keep their own."""
         if volatility is None:
             return self
-        trades = dict(zip(self.ids, self.trades, strict=True))
-        options = [id_ for id_, trade in trades.items() if trade.takes_volatility]
+        trades, options = dict(zip(self.ids, self.trades, strict=True)), self.options
         marks = volatility if hasattr(volatility, "items") else dict.fromkeys(options, volatility)
         if unknown := [id_ for id_, _ in marks.items() if id_ not in {*options, *self.errors}]:
             raise InputError(f"there is a volatility for {listing(unknown)}, but no such option")

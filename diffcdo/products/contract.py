@@ -59,6 +59,7 @@ class Contract(eqx.Module):
     conventions: Conventions = eqx.field(static=True)
     # The fields that have no axis of trades.
     shared: ClassVar[tuple[str, ...]] = ("payoff", "rows", "schedules", "conventions")
+    marks: ClassVar[tuple[str, ...]] = ()  # the fields that are market data, and so have Greeks
     replace = replace
 
     @classmethod
@@ -154,10 +155,6 @@ class Contract(eqx.Module):
 
     def after_default(self, name: Array, recovery: Array) -> Self:
         return replace(self, payoff=self.payoff.after_default(name, recovery))
-
-    def shifted(self, volatility: Array) -> Self:
-        """With so much added to its volatility, if it has one."""
-        return self
 
     def select(self, trades: Any) -> Self:
         """Some of the trades, by an array of their places."""

@@ -33,11 +33,12 @@ from diffcdo.products.flows import Flow, Flows
 from diffcdo.products.option_models import Converter, Exercise, black, pedersen
 from diffcdo.products.terms import RULES, as_listed
 from diffcdo.products.valuation import Valuation
+from diffcdo.products.volatility import Volatility, is_volatility
 from diffcdo.wording import worded
 
 
 class IndexOption(Product):
-    """European options on a CDS index: one, or a row of them. Their model is a volatility.
+    """European options on a CDS index: one, or a row of them. Their model is a `Volatility`.
 
     A payer may buy protection at expiry, and a receiver sell it. Either then settles every default
     since the trade date. In the `Valuation`, `upfront` is the premium, as a fraction of the
@@ -74,7 +75,6 @@ class IndexOption(Product):
     recovery: Float[Array, ""] | None
     expiry: tuple[Maturity, ...] = eqx.field(static=True)
     side: tuple[Side, ...] = eqx.field(static=True)
-    takes_volatility: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -150,10 +150,18 @@ class IndexOption(Product):
         )
         return contract.resized(len(self.pool.names))
 
-    def at_volatility(self, volatility: Numbers) -> Self:
-        shape = self.coupon.shape
-        marks = numbers("volatility", volatility, *RULES["volatility"], shape=shape)
-        return replace(self, volatility=marks)
+    def under(self, model: Any) -> tuple[Self, Any]:
+        return (self.at_volatility(model), None) if is_volatility(model) else (self, model)
+
+    def at_volatility(self, volatility: Volatility | Numbers) -> Self:
+        given = volatility if isinstance(volatility, Volatility) else Volatility(volatility)
+        struck = "price" if self.strike_spread is None else "spread"
+        if given.of not in (None, struck):
+            raise InputError(
+                f"a {struck} strike needs a volatility of the {struck}, not {given.of}"
+            )
+        rule, shape = RULES["volatility"], self.coupon.shape
+        return replace(self, volatility=numbers("volatility", given.value, *rule, shape=shape))
 
     def on_dates(self, market: Market) -> Self:
         expiry = tuple(_expiry_date(each, market.date) for each in self.expiry)
@@ -161,6 +169,10 @@ class IndexOption(Product):
 
     def accrual(self, market: Market, until: dt.date) -> np.ndarray:
         return np.zeros(len(self.maturity))
+
+    def has_matured(self, market: Market) -> bool:
+        """Never, since what an option came to at its expiry is not known."""
+        return False
 
     def labels(self) -> dict[str, Any]:
         if self.strike_spread is None:
@@ -184,6 +196,7 @@ class OptionContract(IndexContract):
     recovery: Float[Array, ""] | None
     by_price: bool = eqx.field(static=True)
     shared: ClassVar[tuple[str, ...]] = (*IndexContract.shared, "forwards", "recovery", "by_price")
+    marks: ClassVar[tuple[str, ...]] = ("volatility",)
 
     def value(self, expected: Expected, curves: Curves) -> Valuation:
         legs, zeros = self.legs(expected, curves), jnp.zeros_like(self.strike)
@@ -219,9 +232,6 @@ class OptionContract(IndexContract):
         expiry, amount = forwards.grid[:, 0], value / self._discount(curves)
         flow = Flow(0 * expiry, expiry, forwards.settlement, amount, value)
         return {"exercise": jax.tree.map(lambda x: x[:, None], flow)}
-
-    def shifted(self, volatility: Array) -> Self:
-        return replace(self, volatility=self.volatility + volatility)
 
     def rescheduled(self, layout: Layout, years_later: float = 0.0, periods: int = 0) -> Self:
         spans = np.c_[self.forwards.grid[:, 0], self.forwards.ends[:, -1]] - years_later

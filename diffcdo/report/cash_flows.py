@@ -17,7 +17,7 @@ from diffcdo.models.base import Model
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import on_host
 from diffcdo.numerics.programs import is_tracing, program
-from diffcdo.pricing.preparation import marked, prepare
+from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import priced
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book, book_of
@@ -56,7 +56,7 @@ def cash_flows(
     require_type("trades", trades, Product | Book, "trades like a Tranche, or a Book")
     if is_tracing():
         raise InputError("cash_flows makes a table, so cannot run under jit, vmap or grad")
-    trades, given = marked(trades, model)
+    trades, given = trades.under(model)
     book, rows = book_of(trades), list[Record]()
     if isinstance(trades, Book):
         engine = engine and Preferred(engine, tranches_only=False)
@@ -73,7 +73,7 @@ def cash_flows(
 
 def _rows(trade: Product, market: Market, model: Any, engine: Engine | None) -> Iterator[Record]:
     problem = prepare(trade, market, model, engine)
-    (values, expected), contract = on_host(priced(problem)), on_host(problem.contract)
+    (values, expected, _), contract = on_host(priced(problem)), on_host(problem.contract)
     require_valid(model, values.pv)
     size = (contract.notional * values.outstanding).item()
 

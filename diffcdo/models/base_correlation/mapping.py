@@ -1,7 +1,7 @@
 """The strikes of a bespoke pool that are equivalent to an index's: equation 1 of Li (2010)."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -106,10 +106,6 @@ class BoundMapping(BoundModel):
         if len(set(map(jax.tree.structure, recoveries))) > 1:
             raise InputError("a skew needs one kind of recovery, but these indices have several")
         return recoveries[0]
-
-    def shifted(self, amount: Array) -> Self:
-        sources = (s._replace(surface=s.surface.shifted(amount)) for s in self.model.sources)
-        return replace(self, model=replace(self.model, sources=tuple(sources)))
 
     def stated_skew(self, payoff: TrancheLoss, curves: Curves, engine: Engine) -> Skew | None:
         source, *others = self.model.sources

@@ -1,7 +1,7 @@
 """Tranches under base correlation: each is the difference of two that attach at 0."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,9 +43,6 @@ class Surface(eqx.Module):
     def after(self, years: float) -> "Surface":
         return replace(self, times=self.times - years)
 
-    def shifted(self, amount: Array) -> "Surface":
-        return replace(self, correlations=self.correlations + amount)
-
 
 def surface_outline(recovery: Recovery | None) -> Outline:
     """It runs a copula for each strike, of which there are usually a few."""
@@ -64,8 +61,10 @@ class BoundSurface(BoundModel):
     def linear_in_names(self) -> bool:
         return self.model.interpolation == "correlation"
 
-    def shifted(self, amount: Array) -> Self:
-        return replace(self, model=self.model.shifted(amount))
+    @property
+    def prices_apart(self) -> bool:
+        """A spline needs all its nodes for any strike."""
+        return self.model.interpolation == "correlation"
 
     def stated_skew(self, payoff: Payoff, curves: Curves, engine: Engine) -> Skew | None:
         return self.model.skew(payoff.dates.horizons[0]) if self.linear_in_names else None

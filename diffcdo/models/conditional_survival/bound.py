@@ -24,7 +24,6 @@ from diffcdo.numerics.arrays import einsum, nan_unless, repeated
 from diffcdo.numerics.correlation import common_first
 from diffcdo.numerics.derivatives import likelihood_ratio
 from diffcdo.numerics.loops import map_where
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import differentiable_root
 from diffcdo.numerics.special import cumulative_hazard, normal_cdf
@@ -40,7 +39,7 @@ class BoundSurvival(BoundFactorModel):
     path_times: tuple[float, ...] | None = eqx.field(
         static=True
     )  # on the factors' clock, as plain numbers
-    loadings: Float[Array, "name factor"] | None = None  # if a book has solved them already
+    terms: Float[Array, "name factor"] | None = None  # the loadings, if a book has solved them
     constant_factors = False
 
     def scenarios(self, marginals: Marginals) -> Scenarios:
@@ -93,9 +92,6 @@ class BoundSurvival(BoundFactorModel):
     def name_terms(self, payoff: Payoff, curves: Curves, draws: Drawing) -> NameTable:
         return self._loadings(curves)
 
-    def with_name_terms(self, terms: NameTable) -> Self:
-        return replace(self, loadings=terms)
-
     def _discretised(self, marginals: Marginals) -> tuple[LinearHazard, list[Rule]]:
         """Each factor's quadrature rule by date, and the conditional that goes with them."""
         factors, loadings = self.model.factors, self._loadings(marginals.curves)
@@ -121,8 +117,8 @@ class BoundSurvival(BoundFactorModel):
         return _conditional(hazards - explained, graded), rules
 
     def _loadings(self, curves: Curves) -> Float[Array, "name factor"]:
-        if self.loadings is not None:
-            return self.loadings
+        if self.terms is not None:
+            return self.terms
         if self.model.loadings is None:
             return solved_loadings(self.model.factors, self.model.clock, curves, self.period_ends)
         loadings = self.model.loadings[self.rows]

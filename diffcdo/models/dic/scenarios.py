@@ -20,7 +20,6 @@ from diffcdo.models.marginals import Marginals
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, repeated
 from diffcdo.numerics.correlation import common_first_root
 from diffcdo.numerics.derivatives import likelihood_ratio
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.special import cumulative_hazard, normal_cdf
 
 
@@ -69,9 +68,6 @@ class BoundIndicator(BoundFactorModel):
         terms = conditional(factors, marginals, rule).coefficients
         by_name = terms.reshape(len(terms), -1, len(curves.recoveries), terms.shape[2])
         return jnp.moveaxis(by_name, 2, 0)
-
-    def with_name_terms(self, terms: Array) -> Self:
-        return replace(self, terms=terms)
 
 
 def conditional(factors: Factors, marginals: Marginals, rule: Rule | None = None) -> LinearHazard:

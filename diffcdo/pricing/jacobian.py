@@ -1,0 +1,136 @@
+"""The derivatives of trades' values in every input at once. Each Greek is a chain rule on these."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffcdo.core.payoff import Expected, Payoff
+from diffcdo.market.curves import Curves
+from diffcdo.numerics.arrays import on_host, take
+from diffcdo.numerics.modules import replace
+from diffcdo.numerics.programs import each, is_tracing, program
+from diffcdo.numerics.sizes import filled, padded_trades
+from diffcdo.pricing.forcing import Forcing, can_force
+from diffcdo.pricing.problem import Problem, of_trades
+from diffcdo.products.contract import Contract
+
+CURVE_FIELDS = ("hazards", "basis", "recoveries", "rates")
+EVERY_INPUT = (*CURVE_FIELDS, "model", "forced")
+Slopes = dict[str, Any]  # by input, each with a first axis of trades
+Cotangents = Float[Array, "trade 2 layer date"]  # of each trade's figure, in the `Expected` payoffs
+
+
+class Weights(NamedTuple):
+    """The figure to differentiate is this combination of each trade's `Valuation`."""
+
+    pv: Any = 0.0
+    annuity: Any = 0.0
+    expected_loss: Any = 0.0
+
+
+PV = Weights(pv=1.0)
+
+
+def jacobian(
+    problem: Problem,
+    expected: Expected,
+    weights: Weights = PV,
+    inputs: tuple[str, ...] = EVERY_INPUT,
+) -> Slopes:
+    """By the chain rule, for a value V(E(x), x) whose `expected` payoffs E are known:
+
+        dV/dx = (dV/dE) (dE/dx) + (dV/dx at fixed E).
+
+    Only dE/dx depends on the model and the engine. Any volatility of the contract is an input too.
+
+    Args:
+        inputs: fields of the curves; the "model"; and any "terms" by name that it has been given.
+            Each choice compiles its own program.
+    """
+    count = len(problem.contract.coupon)
+    weights = Weights(*(np.zeros(count) + x for x in weights))
+
+    def rows(trades: Any) -> Slopes:
+        some, fields = problem.select(trades), tuple(x for x in inputs if x in CURVE_FIELDS)
+        given = (of_trades(expected, trades, count), some.curves, take(weights, trades))
+        cotangents, direct = _value_slopes(some.contract, *given, fields=fields)
+        indirect, direct = on_host((expectation_slopes(some, cotangents, inputs), direct))
+        indirect.pop("forced", None)
+        return indirect | direct | {field: indirect[field] + direct[field] for field in fields}
+
+    return by_rows(rows, problem)
+
+
+def by_rows(rows: Any, problem: Problem) -> Any:
+    """`rows(trades)` for all the trades, in groups of the sizes that are compiled.
+
+    Trades that share no work go one at a time, so that one program serves any number of them.
+    """
+    count = len(problem.contract.coupon)
+    if problem.bound.prices_apart and count > 1:
+        return each(lambda trade: take(rows(trade[None]), 0), np.arange(count))
+    size = count if is_tracing() else padded_trades(count)
+    return take(rows(filled(count, size)), slice(count))
+
+
+@program
+def _value_slopes(
+    contract: Contract,
+    expected: Expected,
+    curves: Curves,
+    weights: Weights,
+    *,
+    fields: tuple[str, ...],
+) -> tuple[Cotangents, Slopes]:
+    """dV/dE, and dV/dx at fixed E."""
+
+    def figures(expected: Expected, inputs: Slopes, marks: Slopes) -> Any:
+        values = replace(contract, **marks).value(expected, curves._replace(**inputs))
+        return sum(weight * getattr(values, name) for name, weight in weights._asdict().items())
+
+    inputs = {field: getattr(curves, field) for field in fields}
+    marks = {field: getattr(contract, field) for field in contract.marks}
+    by_expected, by_input, by_mark = jax.jacrev(figures, (0, 1, 2))(expected, inputs, marks)
+    return by_expected, by_input | jax.tree.map(jnp.diagonal, by_mark)
+
+
+def expectation_slopes(
+    problem: Problem, cotangents: Cotangents, inputs: tuple[str, ...] = EVERY_INPUT
+) -> Slopes:
+    """(dV/dE) (dE/dx). "forced" is in the chance of one more way to default, by date and name."""
+    inputs = tuple(x for x in inputs if x != "forced" or can_force(problem))
+    given = (problem.payoff, problem.curves, problem.bound, problem.engine)
+    return _expectation_slopes(*given, cotangents, inputs=inputs)
+
+
+@program
+def _expectation_slopes(
+    payoff: Payoff,
+    curves: Curves,
+    bound: Any,
+    engine: Any,
+    cotangents: Cotangents,
+    *,
+    inputs: tuple[str, ...],
+) -> Slopes:
+    """The Jacobian's program. It holds no copy of the value's, which it has no use for."""
+    parameters, held = eqx.partition(bound.model, eqx.is_inexact_array)
+
+    def expected(x: Slopes) -> Expected:
+        moved = bound.with_model(eqx.combine(x["model"], held)) if "model" in x else bound
+        moved = replace(moved, terms=x["terms"]) if "terms" in x else moved
+        fields = {field: x[field] for field in CURVE_FIELDS if field in x}
+        forcing = Forcing(engine, x["forced"]) if "forced" in x else engine
+        return moved.expect(payoff, curves._replace(**fields), forcing).mean
+
+    nobody = jnp.zeros((len(payoff.dates.times), len(curves.recoveries)))
+    others = {"model": parameters, "terms": getattr(bound, "terms", None), "forced": nobody}
+    point = curves._asdict() | others
+    _, pull_back = jax.vjp(expected, {name: point[name] for name in inputs})
+    if len(cotangents) == 1:  # a batch of one would take longer to compile
+        return jax.tree.map(lambda x: x[None], pull_back(cotangents[0])[0])
+    return jax.vmap(pull_back)(cotangents)[0]
