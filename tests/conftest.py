@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 # Two workers' threads would spin against each other on two cores, at a hundredfold cost.
@@ -9,6 +10,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
+
+pytest.register_assert_rewrite("support")
 
 gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects, which JAX then keeps
 
@@ -25,6 +28,7 @@ jax.config.update(
 )
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.15)
 HASTE = ("--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1")
+MAPPINGS, _room = Path("/proc/self/maps"), {"next count": 0.0}
 
 
 def is_known(flag):
@@ -46,11 +50,18 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", True)
 
 
-@pytest.fixture
-def programs_stay(monkeypatch):
-    """For a test that counts compilations. A long run drops all its programs now and then, to free
-    memory mappings."""
-    monkeypatch.setattr("diffcdo.numerics.mappings._mappings", lambda: 0)
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled kernel takes a few memory mappings, and at Linux's limit the compiler ends the
+    process. Programs are dropped only between tests, since some tests count compilations."""
+    yield
+    if time.monotonic() < _room["next count"] or not MAPPINGS.exists():
+        return
+    limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+    if MAPPINGS.read_bytes().count(b"\n") > limit / 2:
+        jax.clear_caches()
+        gc.collect()
+    _room["next count"] = time.monotonic() + 1
 
 
 @pytest.fixture(scope="session")

@@ -60,22 +60,22 @@ def record_cases(module, path, patterns):
 
 
 def results(*patterns):
-    record_cases("released_cases", DATA / "released-results.json", patterns)
+    record_cases("support.released.cases", DATA / "released-results.json", patterns)
 
 
 def greeks(*patterns):
-    record_cases("released_greeks", DATA / "greeks-924f1c1.json", patterns)
+    record_cases("support.released.greeks", DATA / "greeks-924f1c1.json", patterns)
 
 
 def interface(commit):
-    from released_interface import describe
+    from support.released.interface import describe
 
     write(DATA / f"interface-{commit}.json", describe())
 
 
 def models():
     """Only a fit can be saved, so each model takes the place of a fitted one."""
-    from released_models import DATE, NAMES, SAVED
+    from support.released.models import DATE, NAMES, SAVED
 
     terms = {"date": DATE, "conventions": "mid-period"}
     market = dc.Market.from_hazards(NAMES, [0.05] * 3, 0.4, dc.DiscountCurve.flat(0.03), **terms)

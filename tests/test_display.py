@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import pytest
 from support import flat_market
-from test_cli import run
-from test_unconstrain import TRAINED
+from support.cli import run
+from support.models import TRAINED
 
 import diffcdo as dc
 

@@ -1,0 +1,82 @@
+"""Fits through time, on files made from known correlations."""
+
+import datetime as dt
+import json
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import FLAT, assert_within, names
+from support.cli import run
+
+import diffcdo as dc
+
+SKEWS = {"2025-11-19": [0.2, 0.3], "2025-11-20": [0.25, 0.3], "2025-11-25": [0.22, 0.4]}
+BAD_DAYS = {
+    "2025-11-18": "lacks 1 of the names.*'N3'",
+    "2025-11-21": "is 'wide'",
+    "2025-11-24": "no rows",
+}
+DAYS = [dt.date.fromisoformat(day) for day in SKEWS]
+pytestmark = pytest.mark.long
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    pools, quotes = ["date,name,recovery,5Y"], ["date,maturity,tranche,running_bp"]
+    for k, day in enumerate([*SKEWS, *BAD_DAYS]):
+        spreads = np.array([100, 150, 200, 400]) + 5 * k
+        cells = ["wide", *spreads[1:]] if day == "2025-11-21" else spreads[: 4 - (k == 3)]
+        pools += [f"{day},N{n},0.4,{cell}" for n, cell in enumerate(cells)]
+        cds = dc.CdsQuotes(names(4), ["5Y"], spreads[:, None] / 1e4, 0.4, date=day)
+        model = dc.BaseCorrelation([0.1, 0.3], "1Y", SKEWS.get(day, [0.2, 0.2]))
+        trades = dc.Tranche(dc.Pool(names(4)), [0, 0.1], [0.1, 0.3], "1Y")
+        fair = 1e4 * np.asarray(dc.price(trades, dc.bootstrap(cds, FLAT), model).par_spread)
+        quotes += [f"{day},1Y,0-10,{fair[0]}", f"{day},1Y,10-30,{fair[1]}"] * (k < 5)
+    folder = tmp_path_factory.mktemp("history")
+    for name, lines in (("pool.csv", pools), ("quotes.csv", quotes)):
+        (folder / name).write_text("\n".join(lines))
+    return folder / "pool.csv", folder / "quotes.csv"
+
+
+def test_each_day_is_fitted_or_reported_and_the_command_agrees(files, tmp_path):
+    with pytest.warns(UserWarning, match="has no fit") as caught:
+        history = dc.calibrate_history(dc.BaseCorrelation(), *files, FLAT)
+    assert list(history.fits) == DAYS
+    found = [fit.model.correlations[0] for fit in history.fits.values()]
+    assert_within(found, list(SKEWS.values()), atol=1e-9)
+    for warning, (day, message) in zip(caught, BAD_DAYS.items(), strict=True):
+        with pytest.raises(UserWarning, match=f"{day} has no fit: .*{message}"):
+            raise warning.message
+    rows = dc.tabulate(history).rows
+    assert [row["outcome"] for row in rows] == [
+        "no fit",
+        "fits",
+        "fits",
+        "no fit",
+        "no fit",
+        "fits",
+    ]
+    line = dc.plot.through_time(history, ax=Figure().add_subplot()).lines[1]
+    assert_within(np.array(line.get_ydata())[[1, 2, 5]], [0.3, 0.3, 0.4], atol=1e-9)
+
+    command = ("calibrate", *files, "--rate", "3%", "--dates")
+    outputs = ("--out", tmp_path / "m.json", "--report", tmp_path / "page.html", "--json")
+    result = run(*command, "all", *outputs, status=2)
+    record = json.loads(result.stdout)
+    assert "3 of 6 dates could not be fitted" in result.stderr
+    assert [row["date"] for row in record["errors"]] == list(BAD_DAYS)
+    assert_within(record["results"][1]["quotes"][0]["base_correlation"], 0.25, atol=1e-9)
+    assert_within(
+        dc.load_model(tmp_path / "m.2025-11-25.json").model.correlations, found[2][None], atol=1e-12
+    )
+    assert (tmp_path / "page.html").read_text().count("<img alt=") == 2
+    assert "on all 2 dates" in run(*command, "2025-11-19..2025-11-20").stderr
+    assert "lacks 1 of the names" in run(*command, "2025-11-18", status=2).stderr
+    assert "exactly one of --date and --dates" in run(*command[:-1], status=2).stderr
+    with pytest.raises(dc.InputError, match="takes no ReadOptions.as_of"):
+        dc.calibrate_history(
+            dc.BaseCorrelation(), *files, FLAT, options=dc.ReadOptions(as_of=DAYS[0])
+        )
+    missed = run(*command, "2025-11-19,2025-11-25", "--kind", "gaussian", status=3)
+    assert missed.stdout.count("misses") == 2

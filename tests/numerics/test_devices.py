@@ -1,0 +1,131 @@
+"""Several devices, and accelerators. The tests have three CPU devices."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from support import assert_close, assert_within, bumped, flat_market, long_but
+from support.models import ENGINE, MARKET, MODELS, POOL, TRADES
+
+import diffcdo as dc
+from diffcdo.numerics.devices import LAYOUT_FOR
+
+pytestmark = pytest.mark.filterwarnings("ignore:the normal approximation is poor")
+
+MODEL = MODELS["gaussian"]
+LARGER = flat_market(np.linspace(0.01, 0.2, 14), conventions="mid-period")
+ON_LARGER = dc.Tranche(dc.Pool(LARGER.names), [0, 0.1], [0.1, 0.3], "1Y")
+
+
+def mesh(devices):
+    return jax.make_mesh((devices,), ("any",), devices=jax.devices()[:devices])
+
+
+def value_and_slopes(trades, market, model, engine=None):
+    def pv(market, model):
+        return dc.price(trades, market, model, engine=engine).pv.sum()
+
+    return jax.jit(jax.value_and_grad(pv, (0, 1))), market, model
+
+
+def assert_same(one, other):
+    for a, b in zip(*map(jax.tree.leaves, (one, other)), strict=True):
+        assert_within(a, b, rtol=1e-11, atol=1e-14)
+
+
+@pytest.mark.long
+def test_a_book_does_not_depend_on_the_number_of_devices_or_threads(monkeypatch):
+    trades = dc.Tranche(POOL, np.linspace(0, 0.4, 51), 0.5, "1Y")
+    book = dc.Book({"t": trades})
+    on_all = dc.price_book(book, MARKET, MODEL)
+    with jax.set_mesh(mesh(2)):
+        on_two = dc.price_book(book, MARKET, MODEL)
+    assert jax.local_device_count() == 3
+    monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
+    monkeypatch.setattr(jax, "local_device_count", lambda: 1)
+    assert_same(on_all, dc.price_book(book, MARKET, MODEL))
+    assert_same(on_all, on_two)
+    assert_close(on_all.values.pv, dc.price(trades, MARKET, MODEL).pv, 1e-12)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("engine", [None, ENGINE], ids=["scenarios", "paths"])
+def test_a_price_and_its_gradient_are_shared_among_the_devices_of_a_mesh(engine):
+    function, *args = value_and_slopes(ON_LARGER, LARGER, MODEL, engine)
+    alone = function(*args)
+    with jax.set_mesh(mesh(3)):
+        compiled = function.lower(*args).compile()
+        assert_same(compiled(*args), alone)
+    assert "all-reduce" in compiled.as_text()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("engine", [None, ENGINE], ids=["scenarios", "paths"])
+@pytest.mark.parametrize("kind", ["gaussian", "cs", "multi-factor-dic"])
+def test_greeks_do_not_depend_on_the_number_of_devices(kind, engine):
+    def measures():
+        inputs = (ON_LARGER, LARGER) if kind == "gaussian" else (TRADES, MARKET)
+        risk = dc.greeks(*inputs, MODELS[kind], engine=engine)
+        return risk.cs01, risk.model, risk.standard_error, risk.jump_to_default, risk.hedge_notional
+
+    with jax.set_mesh(mesh(3)):
+        shared = measures()
+    assert_same(shared, measures())
+
+
+def test_markets_that_are_sharded_give_results_that_are():
+    def pv(shift):
+        return dc.price(TRADES, bumped(MARKET, "hazards", shift), MODEL).pv.sum()
+
+    shifts, stressed = np.linspace(0, 0.1, 6), jax.jit(jax.vmap(jax.value_and_grad(pv)))
+    sharding = NamedSharding(Mesh(jax.devices(), ("markets",)), PartitionSpec("markets"))
+    values, slopes = stressed(jax.device_put(shifts, sharding))
+    assert [shard.data.shape for shard in slopes.addressable_shards] == [(2,)] * 3
+    assert_close(values, list(map(pv, shifts)), 1e-12)
+    assert_close(slopes[2], (pv(shifts[2] + 1e-6) - pv(shifts[2] - 1e-6)) / 2e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("engine", [None, ENGINE], ids=["exact", "simulated"])
+def test_an_accelerator_s_layout_is_wider_and_gives_the_same_results(engine):
+    function, *args = value_and_slopes(ON_LARGER, LARGER, MODEL, engine)
+    with LAYOUT_FOR("gpu"):
+        wide = function.lower(*args)
+    narrow = function.lower(*args)
+    assert "tensor<32x" in wide.as_text() if engine else "tensor<384x16x16x" in wide.as_text()
+    assert_same(wide.compile()(*args), narrow.compile()(*args))
+
+
+NESTED = dc.Tranche(dc.Pool([dc.Layer(POOL, 0.1, 0.4), "N1"]), 0.1, 0.6, "3M")
+CASES = {kind: (TRADES, MARKET, model, None) for kind, model in MODELS.items()} | {
+    "gaussian": (ON_LARGER, LARGER, MODEL, None),
+    "simulated": (TRADES, MARKET, MODELS["cs"], dc.MonteCarlo(jax.random.key(0))),
+    "basket": (dc.NthToDefault(POOL, 2, "3M"), MARKET, MODEL, None),
+    "nested": (NESTED, MARKET, MODEL, None),
+    "recovery": (TRADES, MARKET, dc.GaussianCopula(0.3, recovery=dc.MarkdownRecovery()), None),
+    "book": (dc.Book({"t": ON_LARGER}), LARGER, MODEL, None),
+}
+
+
+@pytest.mark.parametrize("kind", long_but(["gaussian", "dic"], CASES))
+def test_price_and_greeks_lower_for_cuda_and_tpu_with_no_callback_at_full_precision(kind):
+    trades, market, model, engine = CASES[kind]
+    leaves, structure = jax.tree.flatten((market, model))
+
+    def everything(*leaves):
+        inputs = (trades, *jax.tree.unflatten(structure, leaves))
+        if kind == "book":
+            return jax.tree.leaves(dc.price_book(*inputs))
+        risk = dc.greeks(*inputs, engine=engine)
+        return jax.tree.leaves((dc.price(*inputs, engine=engine), risk.cs01, risk.model))
+
+    with LAYOUT_FOR("gpu"):
+        exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(*leaves)
+    text = exported.mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert exported.platforms == ("cuda", "tpu")
+    assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", text)
+    assert products
+    assert not [line for line in products if "HIGHEST" not in line]

@@ -1,0 +1,17 @@
+"""Every measure of `greeks` is still that of release 924f1c1. record_release.py recorded them."""
+
+import json
+
+import pytest
+from support import DATA, assert_as_recorded
+from support.released.greeks import CASES
+
+RECORDS = json.loads((DATA / "greeks-924f1c1.json").read_text())
+
+# These may be taken by differences, or depend on where a search ends.
+WIDER = {"index_gamma": 1e-4, "quote01": 1e-4, "searched.correlation": 1e-4}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_measure_holds(name):
+    assert_as_recorded(CASES[name](), RECORDS[name], WIDER)
