@@ -4,18 +4,24 @@ BIN := .venv/bin
 PEER := .venv-financepy
 ORE := .venv-ore
 NEWEST := .venv-newest
+PYTEST := $(BIN)/pytest -n 2 --dist loadgroup --durations 25
 
-.PHONY: demo test test-long lint docs figures install-check bench bench-demo bench-fits bench-float32 bench-cs bench-dic bench-baskets bench-options bench-history bench-squared studies studies-dic studies-copulas studies-checks studies-saddlepoint
+.PHONY: demo test test-long test-released lint docs figures install-check bench bench-demo bench-fits bench-float32 bench-cs bench-dic bench-baskets bench-options bench-history bench-squared studies studies-dic studies-copulas studies-checks studies-saddlepoint
 
 demo: .venv/.installed
 	mkdir -p build
 	$(BIN)/diffcdo demo --report build/demo.html
 
+# With LONG=yes the long tests join the same run, where they share its programs.
 test: .venv/.installed
-	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
+	$(PYTEST) -m "not cross$(if $(LONG),, and not long)"
 
 test-long: .venv/.installed
-	$(BIN)/pytest -n 2 --dist worksteal -m long
+	$(PYTEST) -m "long and not cross"
+
+# Every recorded result, and the rest of each cross of models, engines and products.
+test-released: .venv/.installed
+	$(BIN)/pytest -n 2 --dist worksteal -m "released or cross"
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

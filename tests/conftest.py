@@ -20,7 +20,7 @@ jax.config.update("jax_num_cpu_devices", 3)  # books use them all, and other wor
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Most programs here run once, so are compiled in haste, which is three times sooner. Tests that
-# start a process of their own compile as users do.
+# start a process of their own compile as users do, unless they ask for `hasty_processes`.
 jax.config.update("jax_disable_most_optimizations", True)
 # The two workers, and the two suites, compile many of the same programs. So they share a cache.
 jax.config.update(
@@ -40,6 +40,35 @@ def is_known(flag):
 
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = " ".join(filter(is_known, HASTE))
+
+
+# Modules that price in the same markets. Each group runs in one worker, since the cache on disk
+# spares the other worker the compiling but not the tracing. Any other module is a group by itself.
+SHARING = {
+    "five names": (
+        *("models/test_every_model", "models/test_unconstrain", "released/test_results"),
+        *("manual/test_extending", "numerics/test_devices"),
+    ),
+    "traded": ("products/test_forward", "report/test_cash_flows", "analytics/test_bounds"),
+    "stand-in files": (
+        *("cli/test_commands", "cli/test_copulas", "cli/test_faults", "cli/test_startup"),
+        *("io/test_trade_files", "report/test_results"),
+    ),
+    "bootstrapped": (
+        *("daily/test_explain", "market/test_moves", "products/test_cds", "products/test_options"),
+    ),
+    "fifteen names": ("greeks/test_greeks", "pricing/test_padding", "pricing/test_transformations"),
+}
+
+
+@pytest.hookimpl(tryfirst=True)  # xdist reads the groups in this same hook
+def pytest_collection_modifyitems(items):
+    groups = {module: group for group, modules in SHARING.items() for module in modules}
+    for item in items:
+        module = item.path.relative_to(Path(__file__).parent).with_suffix("").as_posix()
+        item.add_marker(pytest.mark.xdist_group(groups.get(module, module)))
+        if module.startswith("released/"):
+            item.add_marker(pytest.mark.released)
 
 
 @pytest.fixture
@@ -62,6 +91,20 @@ def _room_for_programs():
         jax.clear_caches()
         gc.collect()
     _room["next count"] = time.monotonic() + 1
+
+
+@pytest.fixture(scope="session")
+def _programs_of_processes(tmp_path_factory):
+    return tmp_path_factory.mktemp("programs")
+
+
+@pytest.fixture
+def hasty_processes(_programs_of_processes, monkeypatch):
+    """For a test that starts processes, but is not about how they compile. They compile as this one
+    does, and keep their programs for each other."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(_programs_of_processes))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.15")
 
 
 @pytest.fixture(scope="session")

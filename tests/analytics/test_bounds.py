@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import assert_within, bumped, flat_market, long_but, names, unit
+from support import assert_within, bumped, chosen, flat_market, names, unit
 from support.cli import DAY, run_json
 from support.cli import POOL as POOL_FILE
 from support.cli import QUOTES as QUOTES_FILE
@@ -27,7 +27,8 @@ MARKED_DOWN = dc.GaussianCopula(0.9, recovery=dc.MarkdownRecovery())
 JOINT = {k: MODELS[k] for k in ("gaussian", "clayton", "cs", "dic")} | {"markdown": MARKED_DOWN}
 
 
-@pytest.mark.parametrize("kind", long_but({"gaussian"}, JOINT))
+# The bounds know no model. Any one supplies prices: these have a copula's, jumps, and a markdown.
+@pytest.mark.parametrize("kind", chosen(JOINT, quick=["gaussian"], long=["cs", "markdown"]))
 @pytest.mark.parametrize("defaults", [{}, {"N0": 0.7}], ids=["new", "seasoned"])
 def test_a_model_that_fits_the_quotes_prices_inside_the_bounds(kind, defaults):
     market = MARKET.with_defaults(defaults)

@@ -20,8 +20,7 @@ BOOK, MODEL = dc.Book({"t": TRANCHES, "c": dc.Cds("N1", "1Y")}), dc.GaussianCopu
 
 
 @pytest.fixture
-def client(monkeypatch):
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # as in this process
+def client(hasty_processes):
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "scheduler_port": 0}
     quiet = {
         "dashboard_address": None,

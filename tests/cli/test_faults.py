@@ -44,12 +44,11 @@ def test_results_are_printed_though_the_disk_has_filled(tmp_path, monkeypatch):
 
 
 @pytest.mark.long
-def test_a_closed_pipe_loses_no_file(tmp_path):
+def test_a_closed_pipe_loses_no_file(tmp_path, hasty_processes):
     reader, writer = os.pipe()
     os.close(reader)
     command = [sys.executable, "-m", "diffcdo", *map(str, PRICED), "--csv", tmp_path / "out.csv"]
-    settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, env=settings)
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (done.returncode, done.stderr) == (0, b"")
     assert len((tmp_path / "out.csv").read_text().splitlines()) == 5
@@ -57,11 +56,10 @@ def test_a_closed_pipe_loses_no_file(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
-def test_a_full_standard_output_gives_one_line():
+def test_a_full_standard_output_gives_one_line(hasty_processes):
     with open("/dev/full", "w") as full:
         command = [sys.executable, "-m", "diffcdo", *map(str, PRICED)]
-        settings = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, env=settings)
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE)
     assert done.returncode == 2
     assert done.stderr == b"error: the results cannot be printed: No space left on device\n"
 

@@ -6,7 +6,16 @@ import jax
 import numpy as np
 import pytest
 import sweep
-from support import assert_close, assert_within, bumped, central, flat_market, long_but, names
+from support import (
+    assert_close,
+    assert_within,
+    bumped,
+    central,
+    chosen,
+    flat_market,
+    long_but,
+    names,
+)
 from support.models import DIC, MODELS
 
 import diffcdo as dc
@@ -29,7 +38,7 @@ def case(recovery="fixed", correlation=0.5, scale=1):
 TRADES, MARKET, MODEL = case().inputs()
 
 
-def chosen(trades, market=MARKET, model=MODEL, engine=None):
+def engine_for(trades, market=MARKET, model=MODEL, engine=None):
     return prepare(trades, market, model, engine).engine.label
 
 
@@ -115,7 +124,14 @@ ON_THE_POOL = {
 }
 
 
-@pytest.mark.parametrize("kind", long_but({"base-correlation"}, MODELS | ON_THE_POOL))
+# The engine sees a copula only as conditional probabilities, so one with a heavy tail stands for
+# the rest. The others have certain defaults, several pools or random recoveries.
+UNLIKE = ["clayton", "cs", "dic", "mapped", "normal-recovery"]
+
+
+@pytest.mark.parametrize(
+    "kind", chosen(MODELS | ON_THE_POOL, quick=["base-correlation"], long=UNLIKE)
+)
 def test_every_model_has_the_exact_prices(kind):
     model = (MODELS | ON_THE_POOL)[kind]
     found, exact = (dc.price(TRADES, MARKET, model, engine=x) for x in (SADDLEPOINT, EXACT))
@@ -161,12 +177,12 @@ def test_a_fit_reprices_its_quotes_by_default_and_once_saved(tmp_path):
         assert_within(values.pv, 0, atol=1e-10)
     # The fit's engine still serves all that the exact one does.
     for trade in (dc.Tranche(pool, 0, 0.005, "3M"), dc.NthToDefault(dc.Pool(NAMES[:5]), 2, "3M")):
-        assert chosen(trade, MARKET, MODEL, saved.engine) == "exact"
+        assert engine_for(trade, MARKET, MODEL, saved.engine) == "exact"
 
 
 def test_the_choice_rests_on_the_pool_and_the_strikes_alone():
     for scale, correlation in [(1e-3, 0), (1, 0.5), (30, 0.99)]:
-        assert chosen(*case("fixed", correlation, scale).inputs()) == "saddlepoint"
+        assert engine_for(*case("fixed", correlation, scale).inputs()) == "saddlepoint"
     exact = {
         "equal losses": (1, 0.03, 0.07),
         "a small unit": (np.where(np.arange(125) % 2, 2, 4), 0.03, 0.07),
@@ -176,13 +192,13 @@ def test_the_choice_rests_on_the_pool_and_the_strikes_alone():
         "no strike": (SIZES, 0, 1),
     }
     for why, (notionals, *strikes) in exact.items():
-        assert chosen(dc.Tranche(dc.Pool(NAMES, notionals), *strikes, "3M")) == "exact", why
-    assert chosen(TRADES, engine=EXACT) == "exact"
+        assert engine_for(dc.Tranche(dc.Pool(NAMES, notionals), *strikes, "3M")) == "exact", why
+    assert engine_for(TRADES, engine=EXACT) == "exact"
 
 
 def test_a_mapping_from_an_index_of_equal_names_takes_it_too():
     index = dc.ReferenceIndex(SURFACE, dc.Pool(NAMES), flat_market(3 * HAZARDS))
-    assert chosen(TRADES, model=dc.MappedBaseCorrelation(index)) == "saddlepoint"
+    assert engine_for(TRADES, model=dc.MappedBaseCorrelation(index)) == "saddlepoint"
 
 
 def test_a_model_that_has_left_its_domain_is_named():
@@ -194,7 +210,7 @@ def test_grad_sees_the_pool_and_jit_does_not():
     labels = []
 
     def noting(market):
-        labels.append(chosen(TRADES, market))
+        labels.append(engine_for(TRADES, market))
         return market.hazards.sum()
 
     jax.grad(noting)(MARKET), jax.eval_shape(noting, MARKET)
@@ -203,9 +219,9 @@ def test_grad_sees_the_pool_and_jit_does_not():
 
 def test_by_name_it_warns_of_a_pool_that_it_does_not_suit():
     with pytest.warns(UserWarning, match="too few defaults from 0.*Use Exact"):
-        assert chosen(dc.Tranche(dc.Pool(NAMES[:15]), 0, 0.05, "3M"), engine=SADDLEPOINT)
+        assert engine_for(dc.Tranche(dc.Pool(NAMES[:15]), 0, 0.05, "3M"), engine=SADDLEPOINT)
     with pytest.raises(dc.InputError, match="Saddlepoint approximates one pool's loss"):
-        chosen(dc.NthToDefault(dc.Pool(NAMES[:5]), 2, "3M"), engine=SADDLEPOINT)
+        engine_for(dc.NthToDefault(dc.Pool(NAMES[:5]), 2, "3M"), engine=SADDLEPOINT)
 
 
 def large(count):
@@ -216,11 +232,11 @@ def large(count):
 def test_a_job_that_is_too_large_is_refused_at_once(monkeypatch):
     monkeypatch.setattr(limits, "machine_memory", lambda: 24e9)
     huge = large(50_000)
-    assert chosen(*huge) == "saddlepoint"
+    assert engine_for(*huge) == "saddlepoint"
     with pytest.raises(dc.InputError, match=r"50,000 names would need about \d+ GB.*Saddlepoint"):
         dc.price(*huge, engine=EXACT)
     with pytest.warns(UserWarning, match=r"5,000 names will take about \d+ minutes.*Saddlepoint"):
-        chosen(*large(5000), engine=EXACT)
+        engine_for(*large(5000), engine=EXACT)
     monkeypatch.setattr(limits, "machine_memory", lambda: 1e15)
     with pytest.raises(dc.InputError, match=r"12,500 names would take about \d+ hours"):
         prepare(*large(12_500), EXACT, Options(derivatives=True))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from support import ROOT, assert_close, assert_within, bumped, central, long_but
+from support import ROOT, assert_close, assert_within, bumped, central, chosen
 from support.engines import STRIKES, tranche_losses
 from support.released.cases import MARKET, MODELS, POOL
 
@@ -39,7 +39,13 @@ def test_each_example_is_short(name):
     assert len((EXAMPLES / name).read_text().splitlines()) < 60
 
 
-@pytest.mark.parametrize("kind", long_but(["gaussian"], ["gaussian", *KINDS]))
+# An engine sees a model only as scenarios. Beside a copula's, these are all the kinds there are.
+OTHER_SCENARIOS = ["dic", "markdown", "base_correlation"]
+
+
+@pytest.mark.parametrize(
+    "kind", chosen(["gaussian", *KINDS], quick=["gaussian"], long=OTHER_SCENARIOS)
+)
 def test_the_product_under_the_engine_has_prices_and_greeks_under_every_model(kind):
     model, engine = MODELS[kind], Lognormal()
 

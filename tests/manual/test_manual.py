@@ -30,12 +30,19 @@ PUBLIC = {name: getattr(dc, name) for name in dc.__all__ if name != "plot"}
 PUBLIC |= {f"plot.{name}": getattr(dc.plot, name) for name in dc.plot.__all__}
 
 
+@pytest.fixture(scope="module")
+def started():
+    """The names of `start.py`, which bootstraps and calibrates. None of them can be changed."""
+    with contextlib.chdir(ROOT / "docs" / "example"):
+        return runpy.run_path("start.py")
+
+
 @pytest.fixture
-def start(tmp_path, monkeypatch):
-    """The names of `start.py`, in a copy of its folder."""
+def start(started, tmp_path, monkeypatch):
+    """Those names, in a copy of the folder."""
     monkeypatch.chdir(shutil.copytree(ROOT / "docs" / "example", tmp_path / "example"))
     matplotlib.use("agg")
-    yield runpy.run_path("start.py")
+    yield dict(started)
     pyplot.close("all")
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from support import assert_close, assert_within, bumped, central, long_but
-from support.models import ENGINE, EXACT, LOADINGS, MARKET, MATRIX, MATURITIES, MODELS, POOL, TRADES
+from support.models import ENGINE, EXACT, LOADINGS, MARKET, MATRIX, MODELS, POOL, TRADES
 
 import diffcdo as dc
 
@@ -21,14 +21,15 @@ def test_no_model_is_left_out():
 
 def assert_meets_the_curves(model):
     """A thin tranche of a pool that holds only one name is lost if that name defaults."""
-    for name, notionals in zip(POOL.names, np.eye(5), strict=True):
-        alone = dc.Tranche(dc.Pool(POOL.names, notionals), [0, 0], [0.1, 0.2], MATURITIES)
-        value = dc.price(alone, MARKET, model, engine=EXACT)
-        hazard = MARKET.hazards[POOL.names.index(name), 0]
-        assert_within(value.expected_loss, -np.expm1(-hazard * np.array([0.75, 0.5])), rtol=2e-6)
-        # The annuity has the dates before maturity.
-        cds = dc.price(dc.Cds(name, MATURITIES), MARKET)
-        assert_within(value.annuity, cds.annuity, rtol=2e-6)
+    for maturity, years in (("9M", 0.75), ("6M", 0.5)):
+        expected = -np.expm1(-np.asarray(MARKET.hazards) @ [0.25, years - 0.25])
+        annuities = dc.price(dc.Cds(POOL.names, maturity), MARKET).annuity
+        for k, notionals in enumerate(np.eye(5)):
+            alone = dc.Tranche(dc.Pool(POOL.names, notionals), [0, 0], [0.1, 0.2], maturity)
+            value = dc.price(alone, MARKET, model, engine=EXACT)
+            assert_within(value.expected_loss, expected[k], rtol=2e-6)
+            # The annuity has the dates before maturity.
+            assert_within(value.annuity, annuities[k], rtol=2e-6)
 
 
 def pv(model, market=MARKET):
@@ -41,8 +42,12 @@ def assert_cs01_is_the_slope(cs01, model):
     def market(step):
         return bumped(MARKET, "hazards", step * moves)
 
-    spreads = central(lambda h: dc.price(dc.Cds(POOL.names, "5Y"), market(h)).par_spread, 1e-5)
-    assert_close(1e4 * cs01[..., 0] @ spreads, central(lambda h: pv(model, market(h)), 1e-5))
+    def spreads(step):
+        quoted = (dc.Cds(POOL.names, tenor) for tenor in MARKET.tenors)
+        return np.transpose([dc.price(cds, market(step)).par_spread for cds in quoted])
+
+    expected = central(lambda h: pv(model, market(h)), 1e-5)
+    assert_close(1e4 * np.tensordot(cs01, central(spreads, 1e-5)), expected)
 
 
 def assert_each_parameter_has_its_slope(slopes, model):
@@ -90,8 +95,7 @@ def scores(exact, simulated, errors):
 def test_simulated_greeks_are_the_exact_ones(kind):
     """These have every way of drawing factors that is not smooth."""
     exact = dc.greeks(TRADES, MARKET, MODELS[kind], engine=EXACT)
-    engine = dc.MonteCarlo(jax.random.key(1), paths=2**16, sobol=True, importance_sampling=True)
-    simulated = dc.greeks(TRADES, MARKET, MODELS[kind], engine=engine)
+    simulated = dc.greeks(TRADES, MARKET, MODELS[kind], engine=ENGINE)
     errors = simulated.standard_error
     assert scores(exact.cs01, simulated.cs01, errors.cs01).max() < 3.5
     assert scores(exact.model, simulated.model, errors.model).max() < 4

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import assert_close, assert_within, bumped, central, long_but
+from support import assert_close, assert_within, bumped, central, chosen, long_but
 from support.models import (
     DIC,
+    EXACT,
     FACTORS,
     LOADINGS,
     MARKET,
@@ -90,8 +91,8 @@ def test_only_what_calibrate_fits_is_free():
         dc.unconstrain(MODELS["gaussian"])[1](np.zeros(2))
 
 
-@pytest.mark.parametrize("kind", long_but({"gaussian"}, TRAINED))
-def test_every_model_takes_200_steps_of_adam(kind, request):
+@pytest.mark.parametrize("kind", chosen(TRAINED, quick=["gaussian"], long=["neural"]))
+def test_a_compiled_loop_takes_200_steps_of_adam(kind, request):
     if kind in ("gumbel", "double-t", "random-loadings"):
         request.getfixturevalue("optimised")
     engine = (
@@ -116,6 +117,33 @@ def test_every_model_takes_200_steps_of_adam(kind, request):
         losses.append(float(value))
     assert np.isfinite([*losses, *free]).all()
     assert losses[-1] < 0.99 * losses[0]
+
+
+@pytest.mark.parametrize("kind", long_but({"gaussian"}, MODELS))
+def test_every_model_descends_in_its_free_vector_and_has_a_slope_far_from_its_start(kind):
+    """By the chain rule from `greeks`, whose programs test_every_model.py has compiled."""
+    target = dc.price(TRADES, MARKET, dc.GaussianCopula(0.7)).par_spread
+    trades = dc.Tranche(POOL, TRADES.attach, TRADES.detach, "3M", coupon=target)
+    free, rebuild = dc.unconstrain(MODELS[kind])
+
+    @jax.jit
+    def pulled_back(free, slopes, pv):
+        by_parameter = jax.tree.map(lambda x: 2 * jnp.tensordot(pv, x, 1), slopes)
+        return jax.vjp(rebuild, free)[1](by_parameter)[0]
+
+    def loss(free):
+        return (dc.price(trades, MARKET, rebuild(free), engine=EXACT).pv ** 2).sum()
+
+    def gradient(free):
+        given = (trades, MARKET, rebuild(free))
+        slopes, pv = dc.greeks(*given, engine=EXACT).model, dc.price(*given, engine=EXACT).pv
+        return np.asarray(pulled_back(free, slopes, pv))
+
+    slope = gradient(free)
+    downhill = -np.sign(slope)  # as Adam first steps
+    assert_close(slope @ downhill, central(lambda h: loss(free + h * downhill), 1e-5), 1e-4)
+    assert loss(free + 0.05 * downhill) < 0.99 * loss(free)
+    assert np.isfinite(gradient(free + 2 * downhill)).all()
 
 
 def within(model, where, value):

@@ -1,12 +1,13 @@
 """Several devices, and accelerators. The tests have three CPU devices."""
 
 import re
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from support import assert_close, assert_within, bumped, flat_market, long_but
+from support import assert_close, assert_within, bumped, chosen, flat_market, long_but
 from support.models import ENGINE, MARKET, MODELS, POOL, TRADES
 
 import diffcdo as dc
@@ -23,11 +24,15 @@ def mesh(devices):
     return jax.make_mesh((devices,), ("any",), devices=jax.devices()[:devices])
 
 
-def value_and_slopes(trades, market, model, engine=None):
-    def pv(market, model):
-        return dc.price(trades, market, model, engine=engine).pv.sum()
+@pytest.fixture(scope="module", params=[None, ENGINE], ids=["scenarios", "paths"])
+def gradient(request):
+    """A price's gradient as a jitted function, and its result on one CPU."""
 
-    return jax.jit(jax.value_and_grad(pv, (0, 1))), market, model
+    def pv(market, model):
+        return dc.price(ON_LARGER, market, model, engine=request.param).pv.sum()
+
+    function = jax.jit(jax.value_and_grad(pv, (0, 1)))
+    return SimpleNamespace(function=function, alone=function(LARGER, MODEL), engine=request.param)
 
 
 def assert_same(one, other):
@@ -51,23 +56,25 @@ def test_a_book_does_not_depend_on_the_number_of_devices_or_threads(monkeypatch)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("engine", [None, ENGINE], ids=["scenarios", "paths"])
-def test_a_price_and_its_gradient_are_shared_among_the_devices_of_a_mesh(engine):
-    function, *args = value_and_slopes(ON_LARGER, LARGER, MODEL, engine)
-    alone = function(*args)
+def test_a_price_and_its_gradient_are_shared_among_the_devices_of_a_mesh(gradient):
     with jax.set_mesh(mesh(3)):
-        compiled = function.lower(*args).compile()
-        assert_same(compiled(*args), alone)
+        compiled = gradient.function.lower(LARGER, MODEL).compile()
+        assert_same(compiled(LARGER, MODEL), gradient.alone)
     assert "all-reduce" in compiled.as_text()
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("engine", [None, ENGINE], ids=["scenarios", "paths"])
-@pytest.mark.parametrize("kind", ["gaussian", "cs", "multi-factor-dic"])
-def test_greeks_do_not_depend_on_the_number_of_devices(kind, engine):
+SUMS = {"scenarios": None, "paths": ENGINE}
+SHARED = [f"{kind}, {sums}" for kind in ("gaussian", "cs", "multi-factor-dic") for sums in SUMS]
+EACH_ONCE = ["gaussian, scenarios", "cs, paths", "multi-factor-dic, scenarios"]
+
+
+@pytest.mark.parametrize("case", chosen(SHARED, long=EACH_ONCE))
+def test_greeks_do_not_depend_on_the_number_of_devices(case):
+    kind, sums = case.split(", ")
+
     def measures():
         inputs = (ON_LARGER, LARGER) if kind == "gaussian" else (TRADES, MARKET)
-        risk = dc.greeks(*inputs, MODELS[kind], engine=engine)
+        risk = dc.greeks(*inputs, MODELS[kind], engine=SUMS[sums])
         return risk.cs01, risk.model, risk.standard_error, risk.jump_to_default, risk.hedge_notional
 
     with jax.set_mesh(mesh(3)):
@@ -88,14 +95,11 @@ def test_markets_that_are_sharded_give_results_that_are():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("engine", [None, ENGINE], ids=["exact", "simulated"])
-def test_an_accelerator_s_layout_is_wider_and_gives_the_same_results(engine):
-    function, *args = value_and_slopes(ON_LARGER, LARGER, MODEL, engine)
+def test_an_accelerator_s_layout_is_wider_and_gives_the_same_results(gradient):
     with LAYOUT_FOR("gpu"):
-        wide = function.lower(*args)
-    narrow = function.lower(*args)
-    assert "tensor<32x" in wide.as_text() if engine else "tensor<384x16x16x" in wide.as_text()
-    assert_same(wide.compile()(*args), narrow.compile()(*args))
+        wide = gradient.function.lower(LARGER, MODEL)
+    assert ("tensor<32x" if gradient.engine else "tensor<384x16x16x") in wide.as_text()
+    assert_same(wide.compile()(LARGER, MODEL), gradient.alone)
 
 
 NESTED = dc.Tranche(dc.Pool([dc.Layer(POOL, 0.1, 0.4), "N1"]), 0.1, 0.6, "3M")

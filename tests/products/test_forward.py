@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from reference import layer
-from support import DATE, assert_close, assert_within, central, flat_market, long_but
+from support import DATE, assert_close, assert_within, central, chosen, flat_market
 from support.models import MODELS
 from support.traded import HAZARDS, MARKET, MODEL, POOL, RECOVERIES, STRIKES, SURFACE, tranches
 
@@ -19,7 +19,10 @@ def test_a_start_of_today_or_before_is_the_plain_tranche(start):
     assert jax.tree.all(jax.tree.map(np.array_equal, forward, spot))
 
 
-@pytest.mark.parametrize("model", long_but(["gaussian"], ["gaussian", "surface", "dic", "cs"]))
+# The next test has the models whose factors move.
+@pytest.mark.parametrize(
+    "model", chosen(["gaussian", "surface", "dic", "cs"], quick=["gaussian"], long=["surface"])
+)
 @pytest.mark.parametrize("start", ["6M", "2026-02-11"])
 @pytest.mark.parametrize("defaults", [{}, {"N0": 0.6}])
 def test_a_spot_tranche_is_a_shorter_one_and_a_forward_one(model, start, defaults):

@@ -18,8 +18,19 @@ FLAT = dc.DiscountCurve.flat(0.03)
 
 
 def long_but(quick, cases):
-    """Test cases, of which all but the `quick` ones are left to `make test-long`."""
-    return [pytest.param(each, marks=() if each in quick else pytest.mark.long) for each in cases]
+    """Test cases, of which all but the `quick` ones are marked `long`."""
+    return chosen(cases, quick=quick, long=cases)
+
+
+def chosen(cases, *, quick=(), long=()):
+    """Test cases from a cross. Those that are neither `quick` nor `long` only pair parts that are
+    each checked already, so are marked `cross`, which CI does not run."""
+    assert {*quick, *long} <= {*cases}
+
+    def marks(case):
+        return () if case in quick else pytest.mark.long if case in long else pytest.mark.cross
+
+    return [pytest.param(case, marks=marks(case)) for case in cases]
 
 
 def names(count):

@@ -1,4 +1,7 @@
-"""One of every model, and a market of five names to price them in."""
+"""One of every model, and a market of five names to price them in.
+
+The market and the size of the trades are those of the recorded results, so as to share programs.
+"""
 
 import equinox as eqx
 import jax
@@ -6,18 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffcdo as dc
-from support import flat_market
+from support.released.cases import LOADINGS, MARKET, MATRIX, POOL
 
-MARKET = flat_market(
-    [0.05, 0.15, 0.3, 0.6, 1.0], [0.1, 0.3, 0.4, 0.4, 0.6], conventions="mid-period"
-)
-POOL = dc.Pool(MARKET.names)
-MATURITIES = ["9M", "6M"]  # three premium periods, and two
-TRADES = dc.Tranche(POOL, [0, 0.15], [0.15, 0.5], MATURITIES, coupon=0.01)
+__all__ = ["LOADINGS", "MARKET", "MATRIX", "POOL"]  # besides what is defined here
+
+TRADES = dc.Tranche(POOL, [0, 0.15], [0.15, 0.5], "9M", coupon=0.01)
 EXACT = dc.Exact()
-ENGINE = dc.MonteCarlo(jax.random.key(1), paths=2**15, sobol=True, importance_sampling=True)
-LOADINGS = np.c_[np.linspace(0.3, 0.7, 5), np.linspace(0.5, -0.4, 5)]
-MATRIX = np.where(np.eye(5), 1, LOADINGS @ LOADINGS.T)
+ENGINE = dc.MonteCarlo(jax.random.key(1), paths=2**16, sobol=True, importance_sampling=True)
 DIC = dc.DefaultIndicatorCopula("1Y", np.exp(np.linspace(-3, 4, 12)), armageddon=0.02)
 SURFACE = dc.BaseCorrelation([0.1, 0.6], "6M", [0.3, 0.3])
 MODELS = {
