@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -82,12 +81,6 @@ class Strips(NamedTuple):
         grid = (on_host(correlations)[None, None] * self.spreading).sum(2)
         recovery, how = self.kind.recovery, interpolation or self.kind.interpolation
         return BaseCorrelation(self.strikes, maturities, grid, recovery=recovery, interpolation=how)
-
-    def correlations(self, surface: BaseCorrelation) -> ByStep:
-        """The inverse of `surface`."""
-        maturities = np.repeat(np.arange(len(self.strips)), list(map(len, self.strips)))
-        strikes = np.searchsorted(self.strikes, np.array(self.quotes.detach)[self.rows])
-        return jnp.asarray(surface.correlations)[maturities, strikes]
 
 
 def find_strips(kind: BaseCorrelation, quotes: TrancheQuotes, market: Market) -> Strips:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffcdo.calibration.misfit import Errors, Jacobian, Point, QuoteMisfit
+from diffcdo.calibration.misfit import Errors, Jacobian, QuoteMisfit
 from diffcdo.market.dates import Maturity, years_to
 from diffcdo.market.market import Market
 from diffcdo.models.dic.factors import normal_scores
@@ -65,9 +65,8 @@ class FactorMisfit(QuoteMisfit):
     thorough: Any = np.False_  # whether small gains are worth their steps
     first_damping: ClassVar[float] = 1e-5
 
-    def at(self, free: Free) -> Point:
-        misses, values = super().at(free)
-        return Point(_penalised(self, free, misses), values)
+    def with_penalties(self, free: Free, misses: Errors) -> Errors:
+        return _penalised(self, free, misses)
 
     def linearised(self, free: Free) -> Jacobian:
         def costly(free: Free) -> Array:

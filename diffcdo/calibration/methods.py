@@ -11,12 +11,12 @@ from jaxtyping import Array
 
 from diffcdo.calibration import dic
 from diffcdo.calibration.base_correlation import Strips, differentiable, find_strips, solve_strips
-from diffcdo.calibration.driver import Minimum, joined, minimise, stationary
+from diffcdo.calibration.driver import Minimum, joined, minimise
 from diffcdo.calibration.fit import Fit, Solution
-from diffcdo.calibration.index import adjust_to_index
 from diffcdo.calibration.misfit import QuoteMisfit
 from diffcdo.calibration.objectives import out_of_reach, targets_of
 from diffcdo.calibration.optimisers import Optimiser
+from diffcdo.calibration.sensitivity import ByQuote, of_bootstrap, of_least_squares
 from diffcdo.checks import InputError, concrete
 from diffcdo.choices import Objective
 from diffcdo.engines.base import Engine
@@ -34,7 +34,7 @@ from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import unchecked_price
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.tranche_quotes import TrancheQuotes, index_rows
+from diffcdo.products.tranche_quotes import index_rows
 
 Solutions = Iterator[Solution]
 AMisfit = TypeVar("AMisfit", bound=QuoteMisfit)
@@ -72,8 +72,8 @@ class Procedure(abc.ABC):
         """Yields ever better solutions, until there is nothing more to try."""
 
     @abc.abstractmethod
-    def implied(self, fit: Fit, target: Target) -> Model:
-        """A model that it has fitted, as a differentiable function of the quotes and market."""
+    def by_quote(self, fit: Fit, target: Target) -> ByQuote:
+        """The derivatives of a model that it has fitted, and of the index basis."""
 
 
 class Bootstrap(Procedure):
@@ -90,9 +90,10 @@ class Bootstrap(Procedure):
         surface = _surface(correlations, strips, target)
         yield Solution(surface, np.zeros(0), True, fitted, explain)
 
-    def implied(self, fit: Any, target: Target) -> Model:
+    def by_quote(self, fit: Any, target: Target) -> ByQuote:
         strips = find_strips(fit.model, target.quotes, target.market)
-        return _surface(strips.correlations(fit.model), strips, target)
+        problem = target.problem(replace(fit.model, interpolation="correlation"))
+        return of_bootstrap(problem, strips, index_rows(target.quotes))
 
 
 class LeastSquares(Procedure):
@@ -131,9 +132,9 @@ class LeastSquares(Procedure):
                 history = joined(earlier[0].history, found.history)
                 yield solution(found._replace(history=history), reached, ended)
 
-    def implied(self, fit: Fit, target: Target) -> Model:
-        chart = Chart.of(fit.model)
-        return chart.at(stationary(target.misfit(QuoteMisfit, chart), chart.start()))
+    def by_quote(self, fit: Fit, target: Target) -> ByQuote:
+        misfit = target.misfit(QuoteMisfit, Chart.of(fit.model))
+        return of_least_squares(misfit, index_rows(target.quotes))
 
 
 class Smoothed(Procedure):
@@ -165,10 +166,9 @@ class Smoothed(Procedure):
                 yield solution._replace(fall=fall, smoothness=smoothness)
             free, history = found.free, found.history
 
-    def implied(self, fit: Fit, target: Target) -> Model:
-        chart = Chart.of(fit.model)
-        misfit = target.misfit(dic.FactorMisfit, chart, smoothness=fit.smoothness)
-        return dic.finished(misfit.trial(stationary(misfit, chart.start())))[0]
+    def by_quote(self, fit: Fit, target: Target) -> ByQuote:
+        misfit = target.misfit(dic.FactorMisfit, Chart.of(fit.model), smoothness=fit.smoothness)
+        return of_least_squares(misfit, index_rows(target.quotes))
 
 
 METHODS = {"bootstrap": Bootstrap(), "least-squares": LeastSquares(), "smoothed": Smoothed()}
@@ -190,16 +190,12 @@ def _ending(
     return lines
 
 
-def refit(fit: Fit, quotes: TrancheQuotes) -> tuple[Model, Market]:
-    """The fit's model and market as functions of its own quotes, which are being differentiated.
-
-    There is no search, since the answer is known.
-    """
+def by_quote(fit: Fit) -> ByQuote:
+    """How the fit's model and index basis move with its own quotes, with no new search."""
     if concrete(fit._settled) == 0:
         raise InputError("this fit ran out of steps short of a minimum: calibrate with more")
-    market = adjust_to_index(fit.market, quotes) if index_rows(quotes).any() else fit.market
-    target = Target(quotes, market, fit.engine, fit.objective)
-    return METHODS[fit.model.fitting().method].implied(fit, target), market
+    target = Target(fit.quotes, fit.market, fit.engine, fit.objective)
+    return METHODS[fit.model.fitting().method].by_quote(fit, target)
 
 
 def _surface(correlations: Array, strips: Strips, target: Target) -> Model:

@@ -90,10 +90,15 @@ class QuoteMisfit(Misfit):
     def at(self, free: Free) -> Point:
         trial = self.trial(free)
         if self.targets.losses is not None:
-            return Point(_errors(trial, self.targets, objective=None))
+            return Point(self.with_penalties(free, _errors(trial, self.targets, objective=None)))
         values = priced(trial).values
         terms = (trial.contract.upfront, self.targets)
-        return Point(price_errors(values, *terms, objective=self.objective), values)
+        misses = price_errors(values, *terms, objective=self.objective)
+        return Point(self.with_penalties(free, misses), values)
+
+    def with_penalties(self, free: Free, misses: Errors) -> Errors:
+        """All the errors, given those of the quotes."""
+        return misses
 
     def coarse_errors(self, free: Free) -> Errors:
         """From the expected losses at a few of the dates."""

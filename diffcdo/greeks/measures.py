@@ -31,7 +31,7 @@ from diffcdo.market.market import Market, layout_of
 from diffcdo.models.base import Model
 from diffcdo.models.parameters import Place
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import BASIS_POINT, einsum, on_host, promote
+from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_host, promote
 from diffcdo.numerics.modules import replace
 from diffcdo.pricing.forcing import can_force
 from diffcdo.pricing.jacobian import jacobian
@@ -176,11 +176,14 @@ class Greeks(ByModel):
             raise InputError(f"quote01 needs a fit that has converged, but {fit.message}")
         if _outline(self._market) != _outline(fit.market):
             raise InputError("quote01 needs a market with the fit's index basis, like fit.market")
-        model, basis = _fit_by_quote(fit, fit.quotes)
-        pairs = zip(jax.tree.leaves(self.model), model, strict=True)
-        total = sum(jnp.tensordot(a, b, b.ndim - 1, precision="highest") for a, b in pairs)
-        if basis is not None and index_rows(fit.quotes).any():
-            total += einsum("...b,bq->...q", self._partials["basis"], basis)
+        from diffcdo.calibration.methods import by_quote  # which is seldom needed
+
+        moves = by_quote(fit)
+        pairs = [(self._partials["basis"], moves.basis)] * bool(index_rows(fit.quotes).any())
+        pairs += zip(jax.tree.leaves(self.model), jax.tree.leaves(moves.model), strict=False)
+        xp, total = library_for(pairs), np.zeros((*self.cs01.shape[:-2], len(fit.quotes.attach)))
+        with jax.default_matmul_precision("highest"):
+            total = sum((xp.tensordot(by, move, move.ndim - 1) for by, move in pairs), total)
         return jnp.asarray(BASIS_POINT * total)
 
     @_on_request
@@ -200,8 +203,8 @@ class Greeks(ByModel):
     def _with_quotes_held(self) -> tuple[Array, Array]:
         """`recovery` and `ir01`."""
         task = self._task(Options(varying="recoveries"))
-        by = slopes_of(task.problem)
-        added = on_host(through_bootstrap(by["hazards"], task.problem.curves, task.quoting))
+        by, by_hazard = slopes_of(task.problem), task.in_pool(self._partials["hazards"])
+        added = on_host(through_bootstrap(by_hazard, task.problem.curves, task.quoting))
         by_recovery, by_rate = by["recoveries"] + added[0], by["rates"] + added[1]
         return task.by_name(by_recovery), task.by_trade(BASIS_POINT * by_rate)
 
@@ -271,17 +274,3 @@ def _as_given(slopes: Any, model: Any, market: Market, several: bool) -> Model:
 
 def _outline(market: Market) -> Any:
     return market.basis and (market.basis.maturities, market.basis.names)
-
-
-def _fit_by_quote(fit: Fit, quotes: TrancheQuotes) -> tuple[list[Array], Array | None]:
-    """The Jacobians of a fit's parameters and index basis, with a last axis of quotes."""
-    from diffcdo.calibration.methods import refit  # which is seldom needed
-
-    upfront = quotes.upfront != 0
-
-    def parameters(bump: Array) -> tuple[list[Array], Array | None]:
-        terms = (quotes.running + bump * ~upfront, quotes.upfront + bump * upfront)
-        model, market = refit(fit, eqx.tree_at(lambda q: (q.running, q.upfront), quotes, terms))
-        return jax.tree.leaves(model), None if market.basis is None else market.basis.factors
-
-    return jax.jacfwd(parameters)(jnp.zeros_like(quotes.running))
