@@ -14,8 +14,7 @@ from diffcdo.greeks.measures import Greeks, greeks
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
-from diffcdo.models.copulas.elliptical_checks import checked_one_correlation
-from diffcdo.models.copulas.gaussian import GaussianCopula
+from diffcdo.models.copulas.gaussian import GaussianCopula, checked_one_correlation
 from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import implicit_root

@@ -10,7 +10,7 @@ from diffcdo.errors import InputError
 from diffcdo.market import dates
 from diffcdo.market.market import Market
 from diffcdo.models.base_correlation.model import BaseCorrelation
-from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
+from diffcdo.models.copulas.gaussian import MOST_FITTED_CORRELATION
 from diffcdo.numerics.arrays import einsum, epsilon, library_for, on_host, take
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.modules import replace

@@ -13,8 +13,7 @@ from diffcdo.checks import require_type
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
-from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
-from diffcdo.models.copulas.gaussian import GaussianCopula
+from diffcdo.models.copulas.gaussian import MOST_FITTED_CORRELATION, GaussianCopula
 from diffcdo.numerics.arrays import epsilon
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.loops import map_each

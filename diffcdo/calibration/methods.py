@@ -25,7 +25,7 @@ from diffcdo.market.dates import longest
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.models.base_correlation.model import BaseCorrelation
-from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
+from diffcdo.models.copulas.gaussian import MOST_FITTED_CORRELATION
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.unconstrained import Chart
 from diffcdo.numerics.arrays import chosen, library_for, on_device

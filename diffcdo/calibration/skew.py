@@ -12,7 +12,7 @@ from diffcdo.market.dates import DateLike, to_maturity
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool, require_plain
 from diffcdo.models.base import Model
-from diffcdo.models.copulas.elliptical import MOST_FITTED_CORRELATION
+from diffcdo.models.copulas.gaussian import MOST_FITTED_CORRELATION
 from diffcdo.numerics.arrays import epsilon
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.interpolation import linear

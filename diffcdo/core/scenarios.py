@@ -76,6 +76,7 @@ class LinearHazard(Conditional):
     coefficients: Float[Array, "*date name term"]
 
     def __call__(self, factors: Float[Array, "scenario factor"]) -> Float[Array, "name scenario"]:
+        """p(t | X) = 1 - exp(-a_0(t) - sum of a_j(t) X_j)."""
         terms = jnp.concatenate([jnp.ones((1, len(factors))), factors.T])
         return 1 - jnp.exp(-einsum("nc,cs->ns", self.coefficients, terms))
 

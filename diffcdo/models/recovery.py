@@ -115,6 +115,11 @@ class _MarkedDown(_Recovering):
     greatest_lgd: Float[Array, "*date name"]  # the loss given default at the floor
 
     def __call__(self, factors: Array) -> Outcomes:
+        """1 - recovery = (1 - R_0) q(p~) / q(p), where p~ = p (1 - R) / (1 - R_0).
+
+        R_0 is the floor, R the market's recovery, and q(p) the default probability in the scenario
+        of a name whose own is p.
+        """
         p, marked_down = jnp.split(self.graded(factors), 2)
         share = nudge(marked_down / (jnp.abs(p) + epsilon() ** 2), 0, 1)
         return Outcomes(p[None], 1 - (self.greatest_lgd[:, None] * share)[None])
@@ -157,15 +162,12 @@ class DiscreteRecovery(Recovery):
         return repeated(self._masses().cumsum(), len(recoveries)).T
 
     def given(self, graded: Conditional, marginals: Marginals, scenarios: Lazy) -> RandomRecovery:
-        return _Banded(
-            graded, repeated(self.levels(marginals.curves.recoveries), len(marginals.times))
-        )
+        levels = self.levels(marginals.curves.recoveries)
+        return _Banded(graded, repeated(levels, len(marginals.times)))
 
     def levels(self, market: Any) -> Any:
-        xp, (given, masses) = (
-            library_for((self, market)),
-            on_host((self.recoveries, self.probabilities)),
-        )
+        xp = library_for((self, market))
+        given, masses = on_host((self.recoveries, self.probabilities))
         deviations = given - (masses * given).sum() / masses.sum()
         room = ((given[0] - market) / deviations[0], (1 - market) / deviations[-1])
         return market[None] + deviations[:, None] * xp.maximum(xp.minimum(*room), 0)[None]
@@ -178,6 +180,8 @@ class _Banded(_Recovering):
     steady: ClassVar[bool] = True
 
     def __call__(self, factors: Array) -> Outcomes:
+        """P(default with recovery k) = q(c_k p) - q(c_(k-1) p), where c_k sums the first k
+        probabilities, and q(p) is the default probability in the scenario of a name with p."""
         below = jnp.split(apart(lambda: self.graded(factors)), len(self.levels))
         bands = jnp.stack([below[0], *(b - a for a, b in itertools.pairwise(below))])
         return Outcomes(bands, jnp.broadcast_to(self.levels[..., None], bands.shape))
@@ -223,18 +227,24 @@ class CumulativeNormalRecovery(Recovery):
             return einsum("ns,s->n", (outcomes.probabilities * gaps).sum(0), weights)
 
         def excess(centres: Array) -> Float[Array, "date name"]:
-            trial = replace(rule, conditional=_Probit(rule.conditional, levels, centres, spread))
+            trial = replace(
+                rule, conditional=_CumulativeNormal(rule.conditional, levels, centres, spread)
+            )
             return trial.total(surplus) / (marginals.probabilities + 1e-12)
 
         guess = repeated(normal_quantile(market), len(marginals.times))
-        return _Probit(graded, levels, differentiable_root(excess, guess, -40.0, 40.0), spread)
+        return _CumulativeNormal(
+            graded, levels, differentiable_root(excess, guess, -40.0, 40.0), spread
+        )
 
 
-class _Probit(_Recovering):
+class _CumulativeNormal(_Recovering):
     centres: Float[Array, "*date name"]
     spread: CumulativeNormalRecovery
 
     def __call__(self, factors: Array) -> Outcomes:
+        """recovery = Phi(m + loading Z + noise e), with an outcome for each node of e. The centre
+        is m, and Z is minus the `stress`."""
         scores = self.centres[:, None] - self.spread.loading * self.graded.stress(factors)
         points, weights = _noise_rule(self.spread._points)
         recoveries = normal_cdf(scores[None] + self.spread.noise * points[:, None, None])

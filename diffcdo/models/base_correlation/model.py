@@ -15,8 +15,7 @@ from diffcdo.market.dates import DateLike, Maturity, knot_times, to_maturities
 from diffcdo.market.market import Layout
 from diffcdo.models.base import Fitting, Model, Scope
 from diffcdo.models.base_correlation.surface import BoundSurface, Surface, surface_outline
-from diffcdo.models.copulas.elliptical import FITTED_CORRELATIONS
-from diffcdo.models.copulas.elliptical_checks import CORRELATION_RULE
+from diffcdo.models.copulas.gaussian import CORRELATION_RULE, FITTED_CORRELATIONS
 from diffcdo.models.parameters import Parameter
 from diffcdo.models.recovery import Recovery, checked_recovery
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_device

@@ -78,4 +78,5 @@ class _GivenFrailty(Conditional):
     log_inverses: Float[Array, "*date name"]
 
     def __call__(self, factors: Float[Array, " scenario"]) -> Float[Array, "name scenario"]:
+        """p(t | V) = exp(-V g^-1(p(t))), from the logs of V and of g^-1."""
         return jnp.exp(-jnp.exp(jnp.minimum(self.log_inverses[:, None] + factors[None], 6.5)))

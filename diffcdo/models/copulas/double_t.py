@@ -8,8 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers
-from diffcdo.models.copulas.elliptical import ONE_CORRELATION, loading_of
-from diffcdo.models.copulas.elliptical_checks import checked_one_correlation
+from diffcdo.models.copulas.gaussian import ONE_CORRELATION, checked_one_correlation, loading_of
 from diffcdo.models.copulas.one_factor import Latent, OneFactor, OneFactorModel
 from diffcdo.models.parameters import Interval, Parameter
 from diffcdo.models.recovery import Recovery, checked_recovery
@@ -71,6 +70,11 @@ class DoubleTCopula(OneFactorModel):
         return tables.one_factor(probabilities)
 
     def tables(self) -> Latent:
+        """p(t | M) = T_n(s_n (c(t) - b M / s_m) / sqrt(1 - b^2)), where b^2 is the correlation.
+
+        M is a standard t with m degrees of freedom, and T_n the distribution function of one with
+        n. Their deviations are s_k = sqrt(k / (k - 2)). c(t) is solved for, so that E[p] = p(t).
+        """
         assert self.correlation is not None
         loading = loading_of(self.correlation, epsilon() ** 0.5)
         slope = loading / jnp.sqrt(1 - loading**2) * _deviation(self.name_dof)

@@ -111,7 +111,7 @@ class BoundOneFactor(BoundFactorModel):
 
 
 def inside(probabilities: Array) -> Array:
-    """Far enough from 0 and 1 that a name's fate is decided within the rule's reach."""
+    """Clips p, so that its threshold stays within the quadrature's range."""
     return nudge(probabilities, 1e-10, 1 - max(1e-10, epsilon()))
 
 
@@ -152,4 +152,5 @@ class _Shifted(Conditional):
     noise: Student | None
 
     def __call__(self, factors: Float[Array, " scenario"]) -> Float[Array, "name scenario"]:
+        """p(t | Z) = F(c(t) - factor(Z)), where F is the distribution function of the noise."""
         return _tails(self.noise, self.thresholds[:, None] - factors[None])[0]

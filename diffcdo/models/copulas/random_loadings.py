@@ -97,6 +97,10 @@ class RandomFactorLoadings(OneFactorModel):
         return tables.one_factor(probabilities)
 
     def tables(self) -> Latent:
+        """p(t | Z) = Phi((c(t) - a(Z) Z) / v), where v^2 = 1 - Var[a(Z) Z].
+
+        c(t) is solved for, so that E[p] = p(t). It takes in the mean of a(Z) Z.
+        """
         assert self.loadings is not None
         steps = self.breaks()
         own = 1 - _variance(self.loadings, steps)

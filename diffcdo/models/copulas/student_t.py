@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from jaxtyping import Array, Float
 
 from diffcdo.checks import Numbers
-from diffcdo.models.copulas.elliptical import Elliptical
+from diffcdo.models.copulas.gaussian import Elliptical
+from diffcdo.models.copulas.gaussian_scenarios import Margin
 from diffcdo.models.parameters import Interval, Parameter
 from diffcdo.models.recovery import Recovery
-from diffcdo.numerics.elliptical import Margin
 from diffcdo.numerics.student import Student, checked_dof
 
 
