@@ -93,9 +93,9 @@ from .products.book import Book as Book
 from .products.cds import Cds as Cds
 from .products.cds import CdsIndex as CdsIndex
 from .products.expected_losses import ExpectedLosses as ExpectedLosses
+from .products.nested import Layer as Layer
+from .products.nested import Trigger as Trigger
 from .products.option import IndexOption as IndexOption
-from .products.parts import Layer as Layer
-from .products.parts import Trigger as Trigger
 from .products.tranche import Tranche as Tranche
 from .products.tranche_quotes import TrancheQuotes as TrancheQuotes
 from .products.valuation import Valuation as Valuation

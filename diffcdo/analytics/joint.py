@@ -7,7 +7,7 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, require_type
-from diffcdo.core.network import Nest
+from diffcdo.core.nested import Nest
 from diffcdo.display import Shown
 from diffcdo.engines.exact.engine import Exact
 from diffcdo.engines.exact.nested import exact_plans, joint_masses
@@ -22,7 +22,7 @@ from diffcdo.models.marginals import Marginals
 from diffcdo.numerics.derivatives import nan_gradient
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import bind_names, horizon_years
-from diffcdo.products.nest import nested
+from diffcdo.products.nested import nested
 
 
 class JointLossDistribution(Shown):

@@ -21,7 +21,7 @@ from diffcdo.numerics.roots import implicit_root
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import price, priced
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.nest import nested
+from diffcdo.products.nested import nested
 from diffcdo.products.tranche import Tranche, require_spot
 from diffcdo.products.tranche_quotes import label
 from diffcdo.products.valuation import Valuation

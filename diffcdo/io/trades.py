@@ -20,8 +20,8 @@ from diffcdo.products.basket import NthToDefault
 from diffcdo.products.book import MOST_TRADES, Book
 from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.forward import NO_RESET
+from diffcdo.products.nested import Layer, Trigger
 from diffcdo.products.option import IndexOption
-from diffcdo.products.parts import Layer, Trigger
 from diffcdo.products.tranche import Tranche
 
 Fields = dict[str, Any]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import Numbers
-from diffcdo.core.nesting import NestedLoss
+from diffcdo.core.nested import NestedLoss
 from diffcdo.core.ranks import NthLoss
 from diffcdo.market.dates import Conventions, DateLike
 from diffcdo.market.holdings import defaulted_names, holdings_of
@@ -18,8 +18,7 @@ from diffcdo.market.pool import Pool
 from diffcdo.numerics.arrays import take
 from diffcdo.products.base import Product
 from diffcdo.products.contract import Contract
-from diffcdo.products.nest import nested
-from diffcdo.products.parts import checked_ranks
+from diffcdo.products.nested import checked_ranks, nested
 from diffcdo.products.terms import checked_fixed_recovery
 
 

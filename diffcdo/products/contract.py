@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from diffcdo.checks import is_traced
 from diffcdo.core.layers import TrancheLoss
-from diffcdo.core.nesting import NestedLoss
+from diffcdo.core.nested import NestedLoss
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions
@@ -24,7 +24,7 @@ from diffcdo.numerics.arrays import on_host, take
 from diffcdo.numerics.modules import replace
 from diffcdo.numerics.sizes import filled
 from diffcdo.products.flows import Flow, Flows
-from diffcdo.products.nest import nested
+from diffcdo.products.nested import nested
 from diffcdo.products.timeline import scheduled, timeline
 from diffcdo.products.valuation import Valuation
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from diffcdo.checks import is_traced
 from diffcdo.core.defaults import Outline
 from diffcdo.core.layers import LossLayers
-from diffcdo.core.nesting import NestedLoss
+from diffcdo.core.nested import NestedLoss
 from diffcdo.core.payoff import Payoff
 from diffcdo.core.ranks import NthLoss
 from diffcdo.core.scenarios import Scenarios

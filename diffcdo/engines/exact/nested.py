@@ -18,8 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from diffcdo.checks import is_traced, primal
 from diffcdo.core.defaults import JointDefaults
-from diffcdo.core.nesting import NestedLoss
-from diffcdo.core.network import Nest, Network
+from diffcdo.core.nested import Nest, NestedLoss, Network
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.base import Job, Refusal
@@ -61,8 +60,8 @@ class ExactNested(ScenarioEngine):
             levels, masses = self._top(scenarios, network, side)
             if self.recursions and not self.recursions[side].moving:
                 masses += nan_gradient(network)
-            to_come = functools.partial(payoff.to_come, recoveries, side)
-            table = jax.jvp(to_come, (levels,), (jnp.ones_like(levels),))
+            future = functools.partial(payoff.future, recoveries, side)
+            table = jax.jvp(future, (levels,), (jnp.ones_like(levels),))
             total += einsum("mptk,dmk->ptd", jnp.stack(table[: masses.shape[1]]), masses)
         return total
 

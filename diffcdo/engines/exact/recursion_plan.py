@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from diffcdo.core.network import Network
+from diffcdo.core.nested import Network
 from diffcdo.numerics.arrays import epsilon
 
 MOST_BYTES, MOST_LEVELS = 2 * 10**9, 2**14
