@@ -19,8 +19,8 @@ from diffcdo.numerics.programs import program
 from diffcdo.pricing.consistency import TOLERANCE
 from diffcdo.pricing.preparation import engine_for_task, prepare
 from diffcdo.pricing.problem import Problem
+from diffcdo.products.quotes import label
 from diffcdo.products.tranche import Tranche
-from diffcdo.products.tranche_quotes import label
 
 Kind = Literal["negative", "excessive", "strike", "time"]
 _STRIKES = np.r_[np.arange(0, 150, 5), np.arange(150, 400, 25), np.arange(400, 1001, 100)] / 1000

@@ -18,7 +18,7 @@ from diffcdo.core.scenarios import Barriers, Conditional, Outcomes, Scenarios, T
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.engines.quadrature import ScenarioEngine
-from diffcdo.engines.simulation.monte_carlo import MonteCarlo
+from diffcdo.engines.simulation import MonteCarlo
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import longest
 from diffcdo.market.holdings import defaulted_names

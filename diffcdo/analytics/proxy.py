@@ -22,8 +22,8 @@ from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import price, priced
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.nested import nested
+from diffcdo.products.quotes import label
 from diffcdo.products.tranche import Tranche, require_spot
-from diffcdo.products.tranche_quotes import label
 from diffcdo.products.valuation import Valuation
 
 

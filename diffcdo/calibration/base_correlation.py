@@ -18,7 +18,7 @@ from diffcdo.numerics.programs import is_tracing, repeat
 from diffcdo.numerics.roots import find_root
 from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.tranche_quotes import TrancheQuotes, quote_label, realised_by
+from diffcdo.products.quotes import TrancheQuotes, quote_label, realised_by
 
 ByStep = Float[Array, " step"]
 

@@ -15,13 +15,13 @@ from diffcdo.display import Shown
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import on_device
 from diffcdo.numerics.programs import is_tracing
-from diffcdo.products.tranche import Tranche, require_spot
-from diffcdo.products.tranche_quotes import (
+from diffcdo.products.quotes import (
     TrancheQuotes,
     index_rows,
     require_outstanding,
     warn_of_single_name_dates,
 )
+from diffcdo.products.tranche import Tranche, require_spot
 from diffcdo.wording import worded
 
 _MOST_ROUNDS = 30

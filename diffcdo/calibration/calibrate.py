@@ -10,7 +10,7 @@ from diffcdo.calibration.diagnosis import why_missed
 from diffcdo.calibration.fit import Fit, assess
 from diffcdo.calibration.index import adjust_to_index
 from diffcdo.calibration.methods import METHODS, Search, Target
-from diffcdo.calibration.objectives import Quotes, chosen_objective
+from diffcdo.calibration.objectives import chosen_objective
 from diffcdo.calibration.optimisers import optimiser_for
 from diffcdo.checks import InputError, Numbers, numbers, require_type, whole_number
 from diffcdo.choices import Objective
@@ -18,10 +18,12 @@ from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.pricing.preparation import engine_for_task
-from diffcdo.products.expected_losses import ExpectedLosses, require_no_arbitrage
-from diffcdo.products.tranche_quotes import (
+from diffcdo.products.quotes import (
+    ExpectedLosses,
+    Quotes,
     TrancheQuotes,
     index_rows,
+    require_no_arbitrage,
     require_outstanding,
     warn_of_single_name_dates,
 )

@@ -22,7 +22,7 @@ from diffcdo.numerics.roots import find_root
 from diffcdo.pricing.preparation import engine_for_task, prepare
 from diffcdo.pricing.prices import price, priced
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.tranche_quotes import (
+from diffcdo.products.quotes import (
     TrancheQuotes,
     index_rows,
     require_outstanding,

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffcdo.calibration.fit import Fit
 from diffcdo.numerics.programs import is_tracing
-from diffcdo.products.tranche_quotes import TrancheQuotes, quote_label
+from diffcdo.products.quotes import TrancheQuotes, quote_label
 from diffcdo.wording import worded
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffcdo.calibration.objectives import Quotes, measures_of_fit, running_errors, running_widths
+from diffcdo.calibration.objectives import measures_of_fit, running_errors, running_widths
 from diffcdo.checks import is_traced
 from diffcdo.choices import Objective
 from diffcdo.display import Shown
@@ -16,8 +16,7 @@ from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_device, on_host
 from diffcdo.pricing.prices import unchecked_price
-from diffcdo.products.expected_losses import ExpectedLosses
-from diffcdo.products.tranche_quotes import TrancheQuotes, quote_label
+from diffcdo.products.quotes import ExpectedLosses, Quotes, TrancheQuotes, quote_label
 from diffcdo.products.valuation import Valuation
 
 _LOSS_TOLERANCE = 5e-4

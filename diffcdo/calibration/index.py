@@ -22,7 +22,7 @@ from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import find_root
 from diffcdo.numerics.sizes import filled, padded_names
-from diffcdo.products.tranche_quotes import TrancheQuotes, index_rows, quote_label
+from diffcdo.products.quotes import TrancheQuotes, index_rows, quote_label
 
 _MOST_FACTOR = 10.0  # beyond this, the quote is not for these names, or not in these units
 ByMaturity = Float[Array, " maturity"]

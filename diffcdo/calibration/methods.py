@@ -34,7 +34,7 @@ from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import unchecked_price
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.tranche_quotes import index_rows
+from diffcdo.products.quotes import index_rows
 
 Solutions = Iterator[Solution]
 AMisfit = TypeVar("AMisfit", bound=QuoteMisfit)

@@ -11,11 +11,8 @@ from jaxtyping import Array, Bool, Float
 from diffcdo.choices import Objective, choice
 from diffcdo.errors import InputError
 from diffcdo.numerics.arrays import BASIS_POINT, library_for
-from diffcdo.products.expected_losses import ExpectedLosses
-from diffcdo.products.tranche_quotes import TrancheQuotes, index_rows, quote_label
+from diffcdo.products.quotes import ExpectedLosses, Quotes, TrancheQuotes, index_rows, quote_label
 from diffcdo.products.valuation import Valuation
-
-Quotes = TrancheQuotes | ExpectedLosses
 
 
 class Targets(NamedTuple):

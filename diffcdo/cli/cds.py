@@ -11,8 +11,7 @@ from diffcdo.cli.output import Json, show, working
 from diffcdo.cli.parsing import fraction, number, one_of
 from diffcdo.errors import InputError
 from diffcdo.io.plausibility import check_term
-from diffcdo.market.dates import maturity_date, to_maturity
-from diffcdo.market.series import in_series
+from diffcdo.market.dates import in_series, maturity_date, to_maturity
 from diffcdo.report.tables import table
 
 

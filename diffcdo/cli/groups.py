@@ -16,8 +16,7 @@ from diffcdo.choices import Precision
 from diffcdo.cli.parsing import fraction, one_of
 from diffcdo.cli.reading import PoolReading, Reading
 from diffcdo.errors import InputError
-from diffcdo.market.dates import Conventions, to_date
-from diffcdo.market.series import to_series
+from diffcdo.market.dates import Conventions, to_date, to_series
 
 if TYPE_CHECKING:
     from diffcdo.io.pool_rows import PoolRows

@@ -12,8 +12,7 @@ from diffcdo.cli.output import Json, show, working
 from diffcdo.cli.parsing import fraction, number, one_of, volatility_of
 from diffcdo.errors import InputError
 from diffcdo.io.plausibility import check_term, option_term
-from diffcdo.market.dates import maturity_date, to_maturity
-from diffcdo.market.series import in_series, to_series
+from diffcdo.market.dates import in_series, maturity_date, to_maturity, to_series
 from diffcdo.report.tables import table
 
 _EACH = "One for all, or one for each strike."

@@ -14,12 +14,11 @@ from diffcdo.core.estimate import Estimate
 from diffcdo.core.payoff import Payoff
 from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job, Refusal, setting
 from diffcdo.engines.exact.engine import CLOSE, FINE, FINEST, Exact, is_exact_for, kernel_for
-from diffcdo.engines.moments.approximate import ConditionalNormal
-from diffcdo.engines.moments.semi_analytic import SemiAnalytic
+from diffcdo.engines.moments import ConditionalNormal, SemiAnalytic
 from diffcdo.engines.quadrature import too_many_factors
 from diffcdo.engines.saddlepoint.accuracy import PoolLosses, estimated_error, pool_losses
 from diffcdo.engines.saddlepoint.engine import Saddlepoint
-from diffcdo.engines.simulation.monte_carlo import MonteCarlo
+from diffcdo.engines.simulation import MonteCarlo
 from diffcdo.numerics.modules import replace
 
 USUAL_PATHS = 2**16

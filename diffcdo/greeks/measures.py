@@ -38,7 +38,7 @@ from diffcdo.pricing.jacobian import jacobian
 from diffcdo.pricing.preparation import PLAIN, Options
 from diffcdo.pricing.prices import priced
 from diffcdo.products.base import Product
-from diffcdo.products.tranche_quotes import TrancheQuotes, index_rows
+from diffcdo.products.quotes import TrancheQuotes, index_rows
 
 
 def _on_request(measure: Callable[[Any], Any]) -> property:

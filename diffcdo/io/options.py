@@ -10,9 +10,8 @@ from contextvars import ContextVar
 from diffcdo.checks import InputError, flag, listing, numbers, require_type
 from diffcdo.choices import Instrument, Mark, choice
 from diffcdo.io.headings import ALL_FIELDS, UNIT_WORDS
-from diffcdo.market.dates import DateLike, DateOrder, is_tenor, to_date, to_maturity
+from diffcdo.market.dates import DateLike, DateOrder, is_tenor, to_date, to_maturity, to_series
 from diffcdo.market.quotes import RULES
-from diffcdo.market.series import to_series
 
 QUANTITIES = (
     *("spread", "recovery", "hazard", "coupon", "strike", "upfront", "running", "bid_ask"),

@@ -16,13 +16,11 @@ from diffcdo.io.quote_terms import Quote, quotes_in
 from diffcdo.io.sources import Source
 from diffcdo.io.table import Table
 from diffcdo.market.conversion import spread_to_upfront
-from diffcdo.market.dates import to_maturity
+from diffcdo.market.dates import in_series, to_maturity, to_series
 from diffcdo.market.holdings import holdings_of
 from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool
-from diffcdo.market.series import in_series, to_series
-from diffcdo.products.expected_losses import ExpectedLosses
-from diffcdo.products.tranche_quotes import MOST_QUOTES, TrancheQuotes
+from diffcdo.products.quotes import MOST_QUOTES, ExpectedLosses, TrancheQuotes
 
 
 def read_tranche_quotes(

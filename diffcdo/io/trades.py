@@ -12,9 +12,8 @@ from diffcdo.checks import InputError, flag, listing, require_type
 from diffcdo.errors import require_at_most
 from diffcdo.io.files import PathLike, blaming, from_percent, read_text
 from diffcdo.io.plausibility import check_term, option_term
-from diffcdo.market.dates import to_maturity
+from diffcdo.market.dates import in_series, to_maturity, to_series
 from diffcdo.market.pool import MOST_DEPTH, Part, Pool
-from diffcdo.market.series import in_series, to_series
 from diffcdo.products.base import Product
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.book import MOST_TRADES, Book

@@ -11,7 +11,7 @@ from diffcdo.models.base import Model
 from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.plot.axes import Axes, by_label, labelled, log_scale, trade_labels, with_legend
 from diffcdo.pricing.prices import unchecked_price
-from diffcdo.products.tranche_quotes import TrancheQuotes
+from diffcdo.products.quotes import TrancheQuotes
 
 _OBJECTIVES = {
     "bid-ask": "mean square error, in bid-ask widths²",

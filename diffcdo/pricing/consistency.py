@@ -13,7 +13,7 @@ import numpy as np
 from diffcdo.numerics.arrays import on_host
 from diffcdo.numerics.modules import replace
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.tranche_quotes import label
+from diffcdo.products.quotes import label
 from diffcdo.products.valuation import Valuation
 from diffcdo.wording import worded
 

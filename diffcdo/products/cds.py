@@ -11,19 +11,17 @@ from jaxtyping import Array, Float, Int
 from diffcdo.checks import InputError, Numbers, distinct_names, listing
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
-from diffcdo.market.dates import Conventions, DateLike, listed
+from diffcdo.market.dates import Conventions, DateLike, in_series, listed
 from diffcdo.market.hazards import curve_legs
 from diffcdo.market.holdings import defaulted_names, holdings_of
 from diffcdo.market.labels import aligned
 from diffcdo.market.legs import Legs
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool, require_plain
-from diffcdo.market.series import in_series
 from diffcdo.numerics.arrays import einsum
 from diffcdo.products.base import Product
 from diffcdo.products.contract import Contract
-from diffcdo.products.flows import Flows
-from diffcdo.products.valuation import Valuation
+from diffcdo.products.valuation import Flows, Valuation
 
 
 class Cds(Product):

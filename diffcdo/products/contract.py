@@ -23,10 +23,9 @@ from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.arrays import on_host, take
 from diffcdo.numerics.modules import replace
 from diffcdo.numerics.sizes import filled
-from diffcdo.products.flows import Flow, Flows
 from diffcdo.products.nested import nested
 from diffcdo.products.timeline import scheduled, timeline
-from diffcdo.products.valuation import Valuation
+from diffcdo.products.valuation import Flow, Flows, Valuation
 
 
 class Contract(eqx.Module):

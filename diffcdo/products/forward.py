@@ -14,7 +14,7 @@ from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import library_for, on_host, take
 from diffcdo.numerics.modules import replace
 from diffcdo.products.contract import Contract
-from diffcdo.products.flows import Flow, Flows
+from diffcdo.products.valuation import Flow, Flows
 
 NO_RESET = (
     "a forward tranche whose strikes reset at its start is not priced: it depends on the joint law "

@@ -16,7 +16,7 @@ from diffcdo.choices import Side, choice
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market import dates
 from diffcdo.market.curves import Curves
-from diffcdo.market.dates import Conventions, DateLike, Maturity
+from diffcdo.market.dates import Conventions, DateLike, Maturity, in_series, to_series
 from diffcdo.market.hazards import curve_legs
 from diffcdo.market.holdings import holdings_of
 from diffcdo.market.legs import Legs
@@ -24,15 +24,13 @@ from diffcdo.market.market import Layout, Market, layout_of
 from diffcdo.market.pool import Pool, require_plain
 from diffcdo.market.quotes import RULES as QUOTE_RULES
 from diffcdo.market.schedule import Schedule
-from diffcdo.market.series import in_series, to_series
 from diffcdo.numerics.arrays import einsum, nan_unless, on_host, take
 from diffcdo.numerics.modules import replace
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.cds import IndexContract
-from diffcdo.products.flows import Flow, Flows
 from diffcdo.products.option_models import Converter, Exercise, black, pedersen
 from diffcdo.products.terms import RULES, as_listed
-from diffcdo.products.valuation import Valuation
+from diffcdo.products.valuation import Flow, Flows, Valuation
 from diffcdo.products.volatility import Volatility, is_volatility
 from diffcdo.wording import worded
 

@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, flag, require_type
-from diffcdo.market.dates import Conventions, DateLike, Maturity, to_maturity
+from diffcdo.market.dates import Conventions, DateLike, Maturity, in_series, to_maturity
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
-from diffcdo.market.series import in_series
 from diffcdo.numerics.modules import replace
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.contract import Contract

@@ -1,4 +1,6 @@
-"""What trades are worth."""
+"""What trades are worth, and their expected cash flows."""
+
+from typing import NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -49,3 +51,19 @@ class Valuation(Shown):
     realised_loss: Float[Array, "*trade"]
     standard_error: "Valuation | None" = None
     engine: str = eqx.field(static=True, default="exact")
+
+
+class Flow(NamedTuple):
+    """Expected payments of one kind to the protection buyer, for an outstanding notional of 1.
+
+    Times are in years from the valuation date.
+    """
+
+    start: Float[Array, "trade period"]
+    end: Float[Array, "trade period"]
+    paid: Float[Array, "trade period"]  # NaN for a payment that is made on default
+    amount: Float[Array, "trade period"]
+    value: Float[Array, "trade period"]  # the amount, discounted to settlement
+
+
+Flows = dict[str, Flow]  # by kind

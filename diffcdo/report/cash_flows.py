@@ -22,7 +22,7 @@ from diffcdo.pricing.prices import priced
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book, book_of
 from diffcdo.products.contract import Contract
-from diffcdo.products.flows import Flows
+from diffcdo.products.valuation import Flows
 from diffcdo.report.results import Record, ResultTable
 
 _SHOWN = ("id", "kind", "start", "end", "paid", "amount", "discount_factor", "pv")

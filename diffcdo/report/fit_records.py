@@ -7,12 +7,10 @@ import numpy as np
 from diffcdo.analytics.arbitrage import Arbitrage
 from diffcdo.calibration.compound import CompoundCorrelation
 from diffcdo.calibration.fit import Fit
-from diffcdo.calibration.objectives import Quotes
 from diffcdo.market.dates import years_to
 from diffcdo.market.market import Market, layout_of
 from diffcdo.products.base import as_typed
-from diffcdo.products.expected_losses import ExpectedLosses
-from diffcdo.products.tranche_quotes import TrancheQuotes
+from diffcdo.products.quotes import ExpectedLosses, Quotes, TrancheQuotes
 from diffcdo.report.records import identity, parameter_rows, rows_of
 from diffcdo.report.results import Record
 

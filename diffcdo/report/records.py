@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from diffcdo.calibration.objectives import Quotes
 from diffcdo.errors import InputError
 from diffcdo.greeks.measures import Greeks, greeks
 from diffcdo.market.market import Market
@@ -16,6 +15,7 @@ from diffcdo.pricing.prices import price
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.option import IndexOption
+from diffcdo.products.quotes import Quotes
 from diffcdo.products.valuation import Valuation
 from diffcdo.report.results import Record
 

@@ -1,1 +1,0 @@
-"""Engines that keep only the first moments of the loss in each scenario."""

@@ -1,1 +1,0 @@
-"""The Monte Carlo engine."""
