@@ -16,7 +16,8 @@ from diffcdo.engines.choice import Preferred
 from diffcdo.engines.quadrature import QuadratureEngine
 from diffcdo.errors import InputError
 from diffcdo.market.dates import Maturity
-from diffcdo.market.market import Layout, Market, curves_of, layout_of
+from diffcdo.market.layout import Layout
+from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.models.base import Model, Scope
 from diffcdo.models.parameters import with_values
 from diffcdo.numerics.arrays import is_key, is_real, library_for, on_host

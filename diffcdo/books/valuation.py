@@ -20,8 +20,7 @@ from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import require_engine
 from diffcdo.greeks.quotes import quote_slopes
-from diffcdo.market.market import Market, curves_of, layout_of
-from diffcdo.market.quoting import quoting_of
+from diffcdo.market.market import Market, curves_of, layout_of, quoting_of
 from diffcdo.models.base import Model
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import library_for, take

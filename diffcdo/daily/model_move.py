@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from diffcdo.market.market import Layout
+from diffcdo.market.layout import Layout
 from diffcdo.models.base import Model
 from diffcdo.models.parameters import with_values
 

@@ -26,8 +26,8 @@ from diffcdo.greeks.quotes import (
     through_bootstrap,
 )
 from diffcdo.greeks.task import Task
-from diffcdo.market.bootstrap import solve_hazards
 from diffcdo.market.market import Market, layout_of
+from diffcdo.market.quoting import solve_hazards
 from diffcdo.models.base import Model
 from diffcdo.models.parameters import Place
 from diffcdo.models.validity import require_valid

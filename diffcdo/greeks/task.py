@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.engines.base import Engine
-from diffcdo.market.market import Market, layout_of
-from diffcdo.market.quoting import Quoting, quoting_of
+from diffcdo.market.market import Market, layout_of, quoting_of
+from diffcdo.market.quoting import Quoting
 from diffcdo.numerics.arrays import Tree, library_for, on_host
 from diffcdo.pricing.preparation import PLAIN, Options, prepare
 from diffcdo.pricing.prices import shaped

@@ -5,15 +5,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers
-from diffcdo.market.bootstrap import unsolved_market
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import DateLike, to_maturity
 from diffcdo.market.discount import DiscountCurve
 from diffcdo.market.hazards import MOST_HAZARD
 from diffcdo.market.labels import aligned, labels_of
-from diffcdo.market.market import curves_of, layout_of
+from diffcdo.market.market import curves_of, layout_of, quoting_of, unsolved_market
 from diffcdo.market.quotes import RULES, CdsQuotes
-from diffcdo.market.quoting import Levels, Quoting, quoting_of
+from diffcdo.market.quoting import Levels, Quoting
 from diffcdo.numerics.programs import program
 
 

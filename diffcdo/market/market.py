@@ -2,28 +2,38 @@
 
 import dataclasses
 import datetime as dt
-import functools
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, Numbers, distinct_names, flag, listing, numbers, require_type
-from diffcdo.choices import Currency
+from diffcdo.checks import (
+    InputError,
+    Numbers,
+    distinct_names,
+    flag,
+    numbers,
+    require_type,
+    warn_of_float32,
+)
 from diffcdo.display import Shown
 from diffcdo.market import dates
 from diffcdo.market.basis import IndexBasis, joined_basis
 from diffcdo.market.curves import Curves
-from diffcdo.market.dates import Conventions, DateLike, Maturity, knot_times
+from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, knot_times
 from diffcdo.market.discount import DiscountCurve
 from diffcdo.market.hazards import MOST_HAZARD
 from diffcdo.market.labels import aligned, labels_of, near_name
-from diffcdo.market.quotes import QuotedAs, by_name
-from diffcdo.market.schedule import Schedule, build_schedule
+from diffcdo.market.layout import Layout
+from diffcdo.market.quotes import CdsQuotes, QuotedAs, by_name, levels_of
+from diffcdo.market.quoting import Levels, Quoting, checked_hazards, padded_levels
+from diffcdo.market.shocks import spelt_out
+from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_device, on_host
+from diffcdo.numerics.modules import replace
 
 
 class RealisedDefaults(Shown):
@@ -31,42 +41,6 @@ class RealisedDefaults(Shown):
 
     recoveries: Float[Array, " name"]
     names: tuple[str, ...] = eqx.field(static=True)
-
-
-class Layout(NamedTuple):
-    """The part of a market that is not traced. It is hashable, so work on it is cached."""
-
-    date: dt.date
-    conventions: Conventions
-    names: tuple[str, ...]
-    knots: tuple[float, ...]
-    rate_knots: tuple[float, ...]
-    basis_knots: tuple[float, ...]
-    members: tuple[str, ...]
-    currency: Currency | None
-
-    def schedule(
-        self, horizons: tuple[float, ...], conventions: Conventions, periods: int = 0
-    ) -> Schedule:
-        knots = self.knots[:-1] + self.rate_knots[:-1] + self.basis_knots[:-1]
-        return _schedule(self.date, horizons, conventions, knots, periods, self.currency)
-
-    def quote_schedule(self) -> Schedule:
-        """The CDS that the names are quoted on."""
-        return self.schedule(self.knots, self.conventions)
-
-    def rows(self, names: tuple[str, ...]) -> np.ndarray:
-        """Where the market keeps these names."""
-        return _rows(self.names, names)
-
-    def after(self, days: int) -> "Layout":
-        """The layout some days later, with every CDS and index maturity on the same date."""
-        shift = days / dates.DAYS_A_YEAR
-        return self._replace(
-            date=self.date + dt.timedelta(days=days),
-            knots=tuple(max(knot - shift, 0.0) for knot in self.knots),
-            basis_knots=tuple(max(knot - shift, 0.0) for knot in self.basis_knots),
-        )
 
 
 class Market(Shown):
@@ -250,9 +224,13 @@ class Market(Shown):
             ... )
             2028-12-20 2030-12-20 3Y 5Y
         """
-        from diffcdo.market.moves import moved  # which needs the bootstrap, and so this module
-
-        return moved(self, dates.to_date(date), flag("roll", roll))
+        date, roll = dates.to_date(date), flag("roll", roll)
+        redated = with_date(self, date, roll)
+        live = [k for k, x in enumerate(redated.tenors) if end_of(x, date, self.conventions) > date]
+        if not live:
+            raise InputError(f"every CDS that the market is quoted on has matured by {date}")
+        tenors = tuple(redated.tenors[k] for k in live)
+        return requoted(replace(redated, tenors=tenors), spreads_of(self)[:, np.array(live)])
 
     def shocked(
         self,
@@ -281,9 +259,20 @@ class Market(Shown):
             >>> print(dc.price(dc.Cds(["A", "B"], "5Y"), shocked).par_spread.round(6))
             [0.0115  0.01205]
         """
-        from diffcdo.market.moves import shocked
-
-        return shocked(self, bp, proportion, rates_bp, recovery)
+        axes = (self.names, tuple(map(str, self.tenors)))
+        added, scaled = spelt_out("bp", bp, axes), spelt_out("proportion", proportion, axes)
+        rates, recoveries = on_host((self.discount.rates, self.recoveries))
+        rise = on_host(numbers("rates_bp", rates_bp, np.isfinite, "finite", shape=rates.shape))
+        discount = replace(self.discount, rates=on_device(rates + BASIS_POINT * rise))
+        recoveries = recoveries + spelt_out("recovery", recovery, axes[:1])
+        spreads = spreads_of(self)
+        xp = library_for((spreads, added, scaled))
+        new = xp.nan_to_num(spreads) * (1 + scaled) + BASIS_POINT * added
+        try:
+            changed = replace(self, discount=discount, recoveries=recoveries)
+            return requoted(changed, xp.where(xp.isnan(spreads), np.nan, new))
+        except InputError as error:
+            raise InputError(f"after the shock, {error}") from None
 
 
 def after_defaults(market: Market, recoveries: Mapping[str, Numbers]) -> Market:
@@ -331,24 +320,85 @@ def curves_of(market: Market, layout: Layout) -> Curves:
         recoveries=market.recoveries,
         basis_knots=np.array(layout.basis_knots),
         basis=basis,
-        members=_membership(layout.names, layout.members),
+        members=layout.membership(),
         rate_knots=np.array(layout.rate_knots),
         rates=market.discount.rates,
     )
 
 
-_schedule = functools.lru_cache(maxsize=256)(build_schedule)
+def quoting_of(market: Market, layout: Layout) -> Quoting:
+    terms = (market.quoted, market.coupons, market.misses, market.quoted_as, market.conventions)
+    return Quoting(layout.quote_schedule(), *terms)
 
 
-@functools.lru_cache(maxsize=64)
-def _rows(known: tuple[str, ...], names: tuple[str, ...]) -> np.ndarray:
-    row = {name: i for i, name in enumerate(known)}
-    if missing := [name for name in names if name not in row]:
-        raise InputError(f"the market has no curve for {listing(missing)}")
-    return np.array([row[name] for name in names])
+def unsolved_market(quotes: CdsQuotes, discount: DiscountCurve, conventions: Conventions) -> Market:
+    """The checked inputs of a bootstrap, with hazards of 0."""
+    require_type("quotes", quotes, CdsQuotes, "CdsQuotes, such as `read_cds_quotes` gives")
+    check_discount(discount, quotes.date)
+    conventions = dates.to_conventions(conventions)
+    for tenor in quotes.tenors:
+        dates.require_future(tenor, quotes.date, conventions)
+    warn_of_float32()
+    levels, quoted_as = levels_of(quotes)
+    zeros: Any = np.zeros(levels.shape)
+    labels = (quotes.names, quotes.tenors, quotes.date, conventions)
+    terms = (zeros, quotes.recoveries, zeros, discount, *labels)
+    return Market(*terms, coupons=quotes.coupons, quoted_as=quoted_as)
 
 
-@functools.lru_cache(maxsize=64)
-def _membership(names: tuple[str, ...], members: tuple[str, ...]) -> np.ndarray:
-    index = set(members)
-    return np.array([name in index for name in names], dtype=float)
+def bootstrapped(
+    quotes: CdsQuotes, discount: DiscountCurve, conventions: Conventions, best_fit: bool
+) -> Market:
+    start = unsolved_market(quotes, discount, conventions)
+    if best_fit:
+        start = replace(start, misses=start.hazards)
+    layout, (levels, _) = layout_of(start), levels_of(quotes)
+    hazards, misses = checked_hazards(quotes, quoting_of(start, layout), curves_of(start, layout))
+    quoted = on_device((~library_for(levels).isnan(levels)).astype(float))
+    return replace(start, hazards=hazards, quoted=quoted, misses=misses)
+
+
+def spreads_of(market: Market, like: Market | None = None) -> Levels:
+    """The par or quoted spreads that its curves imply, with NaN where it has no quote.
+
+    Args:
+        like: a market of the same names, whose tenors and way of quoting to use instead.
+    """
+    layout, like = layout_of(market), market if like is None else like
+    quoting = quoting_of(like, layout).in_spreads()
+    if like is not market:
+        schedules = layout.schedule(layout_of(like).knots, market.conventions)
+        quoting = replace(quoting, schedules=schedules, misses=None)
+    return padded_levels(quoting, curves_of(market, layout))
+
+
+def requoted(market: Market, spreads: Levels) -> Market:
+    """The market with its hazards bootstrapped from these spreads, and all else as it is."""
+    terms: Any = (market.names, market.tenors, spreads, market.recoveries)
+    if market.coupons is None:
+        quotes = CdsQuotes(*terms, date=market.date)
+    else:
+        quotes = CdsQuotes.from_quoted_spreads(*terms, coupons=market.coupons, date=market.date)
+    best_fit = market.misses is not None
+    solved = bootstrapped(quotes, market.discount, market.conventions, best_fit)
+    kept = {"basis": market.basis, "defaults": market.defaults, "quoted_as": market.quoted_as}
+    return replace(solved, **kept)
+
+
+def with_date(market: Market, date: dt.date, roll: bool = False) -> Market:
+    """Only the dates are changed, so the hazards no longer match the quotes."""
+
+    def held(maturities: tuple[Maturity, ...]) -> tuple[Maturity, ...]:
+        """A tenor that would come to another day is replaced by its date."""
+        ends = [[end_of(x, day, market.conventions) for day in days] for x in maturities]
+        pairs = zip(maturities, ends, strict=True)
+        return tuple(x if roll or old == new else old for x, (old, new) in pairs)
+
+    days, basis, discount = (market.date, date), market.basis, market.discount
+    return replace(
+        market,
+        date=date,
+        tenors=held(market.tenors),
+        basis=basis and replace(basis, maturities=held(basis.maturities)),
+        discount=discount if discount.date is None else replace(discount, date=date),
+    )

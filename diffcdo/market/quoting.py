@@ -1,18 +1,30 @@
 """From CDS quotes to curves and back, whichever way the names are quoted."""
 
+import warnings
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffcdo.checks import InputError, concrete
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions
-from diffcdo.market.hazards import Contracts, curve_legs, flat_hazards, flat_legs, piecewise_hazards
-from diffcdo.market.market import Layout, Market
-from diffcdo.market.quotes import QuotedAs
+from diffcdo.market.hazards import (
+    MOST_HAZARD,
+    Contracts,
+    curve_legs,
+    flat_hazards,
+    flat_legs,
+    piecewise_hazards,
+)
+from diffcdo.market.quotes import CdsQuotes, QuotedAs, levels_of
 from diffcdo.market.schedule import Schedule
-from diffcdo.numerics.arrays import nan_unless, take
+from diffcdo.numerics.arrays import nan_unless, on_device, take
 from diffcdo.numerics.modules import replace
+from diffcdo.numerics.programs import program
+from diffcdo.numerics.sizes import filled, padded_names
 
 Levels = Float[Array, "name tenor"]  # spreads or upfronts, with NaN where there is no quote
 
@@ -100,6 +112,78 @@ class Quoting(eqx.Module):
         return Contracts(jnp.broadcast_to(self.coupons[:, None], targets.shape), targets)
 
 
-def quoting_of(market: Market, layout: Layout) -> Quoting:
-    terms = (market.quoted, market.coupons, market.misses, market.quoted_as, market.conventions)
-    return Quoting(layout.quote_schedule(), *terms)
+def checked_hazards(
+    quotes: CdsQuotes, quoting: Quoting, curves: Curves
+) -> tuple[Array, Array | None]:
+    """The bootstrap's hazards and misses, with an error or a warning for quotes out of reach."""
+    levels, _ = levels_of(quotes)
+    names = len(levels)
+    rows = filled(names, padded_names(names))
+    solution = solve_hazards(quoting.select(rows), curves.select(rows), take(levels, rows))
+    hazards, misses = on_device(take(solution, slice(names)))
+    known = concrete(hazards)
+    if known is not None and np.isnan(known).any():
+        lines = _unreachable(quotes, quoting, curves, levels, first_only=True)
+        causes = lines or ["a recovery is out of range, or a name has no quote"]
+        raise InputError("\n  ".join(["these quotes cannot be bootstrapped:", *causes]))
+    if known is not None and misses is not None and np.asarray(misses).any():
+        lines = _unreachable(quotes, quoting, curves, levels, first_only=False)
+        warnings.warn("\n  ".join(["the best fit misses these quotes:", *lines]), stacklevel=4)
+    return hazards, misses
+
+
+@program
+def solve_hazards(quoting: Quoting, curves: Curves, levels: Levels) -> tuple[Array, Array | None]:
+    curves, misses = quoting.solve(curves, levels)
+    return curves.hazards, misses
+
+
+@program
+def _ranges(quoting: Quoting, curves: Curves, levels: Levels) -> tuple[Array, Array, Array]:
+    """The quotes that are missed, and the least and most that each could be, given those before."""
+    targets = quoting.targets(curves, levels)
+    curves, missed = quoting.nearest(curves, targets)
+    order, quoted = jnp.arange(levels.shape[1]), ~jnp.isnan(levels)
+
+    def reach(hazard: Array, tenor: Array) -> Array:
+        before = jnp.where(quoted & (order < tenor)[None], order[None], -1).max(1, keepdims=True)
+        hazards = jnp.where(order[None] <= before, curves.hazards, hazard)
+        return quoting.matched(curves._replace(hazards=hazards))[:, tenor]
+
+    def end(hazard: Array) -> Levels:
+        matched = jax.lax.map(lambda tenor: reach(hazard, tenor), order).T
+        in_spreads = quoting.quoted_as == "quoted-spread"
+        return quoting.to_spreads(curves, matched) if in_spreads else matched
+
+    lowest, highest = jax.lax.map(end, jnp.array([0, MOST_HAZARD]))
+    return missed | quoted & jnp.isnan(targets), lowest, highest
+
+
+def _unreachable(
+    quotes: CdsQuotes, quoting: Quoting, curves: Curves, levels: Levels, *, first_only: bool
+) -> list[str]:
+    missed, *ends = map(np.asarray, _ranges(quoting, curves, levels))
+    if first_only:
+        missed = missed & (missed.cumsum(1) == 1)
+    scale, unit = (100, "% upfront") if quoting.quoted_as == "upfront" else (1e4, " bp")
+    lines = []
+    for name, tenor in np.argwhere(missed):
+        quote, low, high = (scale * float(np.asarray(x)[name, tenor]) for x in (levels, *ends))
+        cause = "implies a negative hazard" if quote < low else "is more than any hazard can reach"
+        lines.append(
+            f"{quotes.names[name]!r} at {quotes.tenors[tenor]}: {quote:.2f}{unit} {cause}; "
+            f"the reachable range is {low:.2f} to {np.nan_to_num(high, nan=np.inf):.2f}{unit}"
+        )
+    return lines
+
+
+def padded_levels(quoting: Quoting, curves: Curves) -> Levels:
+    """`Quoting.levels`, from a program that serves markets of many sizes."""
+    names = len(curves.recoveries)
+    rows = filled(names, padded_names(names))
+    return take(_levels(quoting.select(rows), curves.select(rows)), slice(names))
+
+
+@program
+def _levels(quoting: Quoting, curves: Curves) -> Levels:
+    return quoting.levels(curves)

@@ -18,7 +18,7 @@ from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Maturity
-from diffcdo.market.market import Layout
+from diffcdo.market.layout import Layout
 from diffcdo.models.parameters import Parameter, construct_again, every_leaf
 from diffcdo.numerics.arrays import BASIS_POINT
 from diffcdo.numerics.modules import replace

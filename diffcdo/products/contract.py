@@ -16,8 +16,9 @@ from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions
 from diffcdo.market.holdings import holdings_of
+from diffcdo.market.layout import Layout
 from diffcdo.market.legs import PeriodPrices, period_prices
-from diffcdo.market.market import Layout, Market, layout_of
+from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool
 from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.arrays import on_host, take

@@ -7,7 +7,7 @@ import numpy as np
 from diffcdo.core.payoff import Dates
 from diffcdo.market import dates
 from diffcdo.market.dates import Conventions, Maturity
-from diffcdo.market.market import Layout
+from diffcdo.market.layout import Layout
 from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.sizes import padded_dates
 

@@ -13,7 +13,8 @@ from diffcdo.core.defaults import Outline
 from diffcdo.display import Shown
 from diffcdo.market.dates import listed
 from diffcdo.market.holdings import holdings_of
-from diffcdo.market.market import Layout, Market, curves_of, layout_of
+from diffcdo.market.layout import Layout
+from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.pool import Pool, require_plain
 from diffcdo.models.base import Model, Scope
 from diffcdo.models.base_correlation.mapping import BoundMapping, SkewMapping, Source, outline_of

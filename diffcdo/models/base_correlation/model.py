@@ -12,7 +12,7 @@ from diffcdo.checks import InputError, Numbers, concrete, numbers
 from diffcdo.choices import Interpolation, choice
 from diffcdo.core.defaults import Outline
 from diffcdo.market.dates import DateLike, Maturity, knot_times, to_maturities
-from diffcdo.market.market import Layout
+from diffcdo.market.layout import Layout
 from diffcdo.models.base import Fitting, Model, Scope
 from diffcdo.models.base_correlation.surface import BoundSurface, Surface, surface_outline
 from diffcdo.models.copulas.gaussian import CORRELATION_RULE, FITTED_CORRELATIONS

@@ -13,7 +13,8 @@ from diffcdo.checks import InputError, Numbers, numbers, primal, require_type
 from diffcdo.market import dates
 from diffcdo.market.dates import DateLike, Maturity
 from diffcdo.market.labels import in_order_of, split_labels
-from diffcdo.market.market import Layout, Market, curves_of, layout_of
+from diffcdo.market.layout import Layout
+from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.pool import Pool
 from diffcdo.market.quotes import RULES
 from diffcdo.models.base import Fitting, Scope

@@ -15,7 +15,7 @@ from diffcdo.checks import InputError, Numbers, concrete, distinct_names, number
 from diffcdo.core.scenarios import BLOCK
 from diffcdo.market.dates import Maturity
 from diffcdo.market.labels import aligned, labels_of
-from diffcdo.market.market import Layout
+from diffcdo.market.layout import Layout
 from diffcdo.models.base import Fitting, Scope
 from diffcdo.models.copulas.copula import Copula
 from diffcdo.models.copulas.gaussian_scenarios import (

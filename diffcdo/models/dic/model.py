@@ -13,7 +13,8 @@ from diffcdo.checks import InputError, Numbers, concrete, listing, numbers
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import DAYS_A_YEAR, DateLike, Maturity, knot_times, to_maturities
 from diffcdo.market.labels import in_order_of, split_labels
-from diffcdo.market.market import Layout, Market, curves_of, layout_of
+from diffcdo.market.layout import Layout
+from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.models.base import Fitting, Scope
 from diffcdo.models.dic.factors import Factors, node_weights
 from diffcdo.models.dic.scenarios import BoundIndicator

@@ -13,7 +13,7 @@ from diffcdo.checks import Numbers, concrete, distinct_names, listing, numbers, 
 from diffcdo.core.defaults import Outline
 from diffcdo.errors import InputError
 from diffcdo.market.labels import aligned
-from diffcdo.market.market import Layout
+from diffcdo.market.layout import Layout
 from diffcdo.market.quotes import RULES
 from diffcdo.models.base import Fitting, Model, Scope
 from diffcdo.models.dic.factors import MOST_FOR_QUADRATURE, Factors
