@@ -114,9 +114,8 @@ def _without(trades: Tranche, seller: str) -> Tranche:
 def _risk(problem: Problem, bound: Any, curves: Curves) -> CounterpartyRisk:
     """`bound` and `curves` cover the pool's names and then the seller, as the last name."""
     payoff, engine = problem.payoff, problem.engine
-    wide = replace(
-        bound.defaults(payoff, curves), present=jnp.append(payoff.holdings.present, True)
-    )
+    present = jnp.append(payoff.holdings.present, True)
+    wide = replace(bound.defaults(payoff, curves), present=present)
     if simulated := isinstance(engine, MonteCarlo):
         free, changes = engine.path_means(_observe, payoff, wide).transpose(2, 0, 3, 4, 1)
     else:

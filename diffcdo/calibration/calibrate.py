@@ -110,9 +110,8 @@ def calibrate(
             "max_steps or expected losses"
         )
     steps = asked.max_steps if max_steps is None else whole_number("max_steps", max_steps, least=1)
-    search = Search(
-        optimiser_for(optimizer, asked.optimizer), steps, smoothness and float(smoothness)
-    )
+    optimiser = optimiser_for(optimizer, asked.optimizer)
+    search = Search(optimiser, steps, smoothness and float(smoothness))
     for solution in method.solutions(model, Target(quotes, market, engine, chosen), search):
         if solution.final or progress is not None:
             fit = assess(solution, quotes, market, engine, chosen, allowed)

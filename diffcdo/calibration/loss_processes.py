@@ -100,21 +100,16 @@ class LossProcesses:
         order = sparse.block_diag([_ordered(len(x), len(times)) for x in widths])
         self._shape = sparse.vstack([order, _exclusive(edges, terms[0].most.sum(), len(times))])
         self._shape_limits = 1.0 * (np.arange(self._shape.shape[0]) >= order.shape[0])
-        self._sums = sparse.block_diag(
-            [sparse.kron(x[None], sparse.eye(len(times))) for x in widths]
-        )
+        by_side = [sparse.kron(x[None], sparse.eye(len(times))) for x in widths]
+        self._sums = sparse.block_diag(by_side)
         self._means = means[:sides].ravel()
 
     def least(self, objective: np.ndarray, limits: Linear) -> np.ndarray | None:
         """The variables, and then 1, at which a linear function is least among the processes that
         keep all the `limits` at most 0. It is None if no process does."""
-        below = (
-            sparse.vstack([self._shape, limits[:, :-1]]),
-            np.r_[self._shape_limits, -limits[:, -1]],
-        )
-        found = optimize.linprog(
-            objective[:-1], *below, self._sums, self._means, bounds=(0, 1), options=_SOLVER
-        )
+        below = sparse.vstack([self._shape, limits[:, :-1]])
+        constraints = (below, np.r_[self._shape_limits, -limits[:, -1]], self._sums, self._means)
+        found = optimize.linprog(objective[:-1], *constraints, bounds=(0, 1), options=_SOLVER)
         if found.status == 2:
             return None
         if not found.success:
@@ -149,9 +144,8 @@ def _terms(contract: Contract, curves: Curves) -> _Terms:
         return found.sum(1), found  # the trades are apart, so one gradient serves them all
 
     slopes, constants = jax.jacrev(legs, has_aux=True)(jnp.zeros((*lower.shape, means.shape[1])))
-    return _Terms(
-        lower, upper, means, amounts.sum(1), slopes, constants, payoff.seasoning(None)[0] > 0
-    )
+    outstanding = payoff.seasoning(None)[0] > 0
+    return _Terms(lower, upper, means, amounts.sum(1), slopes, constants, outstanding)
 
 
 def _edges(terms: list[_Terms], side: int, most: float) -> np.ndarray:
@@ -165,9 +159,8 @@ def _legs(terms: _Terms, dates: np.ndarray, edges: list[np.ndarray]) -> LinearLe
     parts = []
     for side, cuts in enumerate(edges):
         own = min(side, len(terms.lower) - 1)
-        overlaps = np.diff(
-            np.clip(cuts[None], terms.lower[own, :, None], terms.upper[own, :, None])
-        )
+        lower, upper = terms.lower[own, :, None], terms.upper[own, :, None]
+        overlaps = np.diff(np.clip(cuts[None], lower, upper))
         found = np.einsum("tj,ltd,de->ltje", overlaps * (own == side), terms.slopes[:, own], dates)
         parts.append(found.reshape(2, len(overlaps), -1))
     return LinearLegs(*np.concatenate([*parts, terms.constants[..., None]], axis=2))

@@ -81,9 +81,8 @@ def _differences(misfit: Misfit, free: Free, finishing: Any) -> Jacobian:
 
     points = free[None] + _BUMP * np.eye(len(free) + 1, len(free), -1)
     if is_tracing():
-        found = jax.lax.map(
-            lambda x: jax.lax.cond(finishing, true, misfit.coarse_errors, x), points
-        )
+        errors = functools.partial(jax.lax.cond, finishing, true, misfit.coarse_errors)
+        found = jax.lax.map(errors, points)
     else:
         found = np.array(list(map(true if finishing else misfit.coarse_errors, points)))
     return (found[1:] - found[:1]).T / _BUMP

@@ -98,9 +98,8 @@ class TrancheLoss(OfSums):
         lower, upper = self.strikes()
         weights, present = repeated((self.holdings.weights, self.holdings.present), len(lower))
         amounts = weights * jnp.stack([1 - recoveries, recoveries][: len(lower)])
-        return PoolSide(
-            LossLayers(amounts, lower, upper, present), weights, jnp.arange(len(lower)) == 0
-        )
+        layers = LossLayers(amounts, lower, upper, present)
+        return PoolSide(layers, weights, jnp.arange(len(lower)) == 0)
 
     def fractions(self, amounts: Float[Array, "side trade date"]) -> Expected:
         """From the payoffs of the `sides`, which are fractions of the pool."""

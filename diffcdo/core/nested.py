@@ -210,9 +210,8 @@ class NestedLoss(OfSums):
         nest, attach, detach = self.nest, self.attach, self.detach
         strikes = (1 - detach, 1 - attach) if side else (attach, detach)
         valid = (attach >= 0) & (attach < detach) & ((detach <= 1) | nest.counts[-1])
-        retired = (
-            LossLayers(tops, *strikes).payoffs(tops) / nan_unless(valid, detach - attach)[:, None]
-        )
+        taken = LossLayers(tops, *strikes).payoffs(tops)
+        retired = taken / nan_unless(valid, detach - attach)[:, None]
         if not nest.counts[-1]:
             return jnp.stack([(1 - side) * retired, retired])
         triggers = nest.trigger_recoveries(recoveries, self.fixed_recovery)

@@ -153,9 +153,8 @@ def _in_place_of_exact(
     own = pools[0]
     if not stochastic and all(is_exact_for(pool.losses[0]) for pool in pools if pool.strikes):
         slow = own.names > _QUICK_NAMES
-        return (
-            _SADDLEPOINT if slow and max(map(estimated_error, pools)) <= _QUADRATURE_ERROR else None
-        )
+        close = slow and max(map(estimated_error, pools)) <= _QUADRATURE_ERROR
+        return _SADDLEPOINT if close else None
     if max(map(estimated_error, pools)) <= _LATTICE_ERROR:
         return _SADDLEPOINT
     thin = any(0 < upper - lower < _THIN for lower, upper in zip(own.lower, own.upper, strict=True))

@@ -99,10 +99,8 @@ def _keep_currency(table: Table, currency: Currency | None, field: str) -> None:
     if currency is not None:
         table.keep_equal(table.fields["currency"], currency)
         return
-    found, option = (
-        sorted({x.upper() for x in table.texts("currency")}),
-        worded("`currency`", "--currency"),
-    )
+    found = sorted({x.upper() for x in table.texts("currency")})
+    option = worded("`currency`", "--currency")
     if len(found) > 1:
         heading = table.headings[table.fields["currency"]].text
         where = read_option("where", {heading: found[0]})
@@ -123,11 +121,8 @@ def _check_sizes(table: Table, field: str, values: np.ndarray, years: list[float
         advice = f"If it is a rate, give {read_option('columns', {'zero_rate': 'HEADING'})}"
         problem = f"which as a discount factor means a rate of {rates[k]:.0%}. {advice}"
         raise table.cell_error(table.rows[k], field, problem)
-    found = [
-        (k, 0, f"a rate of {x:.0%} as a discount factor")
-        for k, x in enumerate(rates)
-        if unusual("rate", x)
-    ]
+    odd = [(k, x) for k, x in enumerate(rates) if unusual("rate", x)]
+    found = [(k, 0, f"a rate of {x:.0%} as a discount factor") for k, x in odd]
     quantities.warn_of(table, [field], found)
 
 

@@ -144,10 +144,8 @@ def _quotes(table: Table) -> Rows:
         if not np.isnan(coupons := np.array([each.coupon for each in found])).all():
             columns["coupon_bp"] = 1e4 * coupons
             table.notes.append("The index's spread is a quoted one, for the coupon beside it.")
-    strikes = {
-        "attach_pct": 100 * np.array(quotes.attach),
-        "detach_pct": 100 * np.array(quotes.detach),
-    }
+    attach, detach = 100 * np.array([quotes.attach, quotes.detach])
+    strikes = {"attach_pct": attach, "detach_pct": detach}
     return _labelled("maturity", quotes.maturity, _rows(strikes | columns))
 
 
@@ -158,9 +156,8 @@ def _surface(table: Table, today: dt.date | None) -> Rows:
         "strike_pct": 100 * strikes,
         "base_correlation": np.ravel(np.asarray(surface.correlations)),
     }
-    return _labelled(
-        "maturity", (x for x in surface.maturities for _ in surface.strikes), _rows(columns)
-    )
+    maturities = (x for x in surface.maturities for _ in surface.strikes)
+    return _labelled("maturity", maturities, _rows(columns))
 
 
 def _curve(table: Table, today: dt.date | None, currency: Currency | None) -> Rows:

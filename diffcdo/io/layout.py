@@ -59,11 +59,8 @@ def _turned(grid: Grid) -> Grid | None:
     if not 1 < len(rows := grid.rows) < 500:
         return None
     side = next(k for k, cell in enumerate(rows[-1].cells) if cell != "")
-    body = list(
-        itertools.takewhile(
-            lambda row: field(row) not in (None, "name", "tenor"), reversed(rows[1:])
-        )
-    )
+    labels = (None, "name", "tenor")
+    body = list(itertools.takewhile(lambda row: field(row) not in labels, reversed(rows[1:])))
     top = rows[-len(body) - 1]
     if (
         not body
@@ -109,9 +106,8 @@ def _match(table: Table, vocabulary: Vocabulary) -> None:
     for field, columns in found.items():
         if len(columns) > 1:
             both = " and ".join(f"{k + 1} ({table.headings[k].text!r})" for k in columns)
-            advice = (
-                f"choose with {read_option('columns', {field: columns[0] + 1}, f'{field}=NUMBER')}"
-            )
+            option = read_option("columns", {field: columns[0] + 1}, f"{field}=NUMBER")
+            advice = f"choose with {option}"
             raise table.error(f"columns {both} each hold {field}: {advice}")
     table.fields = {field: columns[0] for field, columns in found.items()}
     table.fields |= {field: column for field, column in given.items() if column is not None}

@@ -101,9 +101,8 @@ def _names(table: Table) -> Names:
         words = [k for k in filled if not readings(table.rows[0].cells[k])]
         table.fields = {"name": (words or filled)[0]}
     column, texts = table.fields["name"], table.texts("name")
-    numbers = [
-        next(iter(readings(x).values()), None) for x in (table.headings[column].text, *texts)
-    ]
+    cells = (table.headings[column].text, *texts)
+    numbers = [next(iter(readings(x).values()), None) for x in cells]
     if all(numbers) or (
         all(numbers[1:]) and any(x and x.value % 1 for x in numbers if x and abs(x.value) < 100)
     ):

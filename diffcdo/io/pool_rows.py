@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime as dt
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -111,9 +110,8 @@ class PoolRows(NamedTuple):
         places = list(map(tenors.index, ends))
         levels[self.owners, places] = values[:, 0]
         if quantity is quantities.SPREAD:
-            rows = dict(
-                zip(zip(self.owners.tolist(), places, strict=True), itertools.count(), strict=False)
-            )
+            keys = zip(self.owners.tolist(), places, strict=True)
+            rows = {key: row for row, key in enumerate(keys)}
             found = ((rows[name, k], 0, why) for name, k, why in doubts("spread", levels))
             quantities.warn_of(table, fields, found)
         return tenors, levels

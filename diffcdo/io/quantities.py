@@ -157,9 +157,8 @@ def heading_unit(table: Table, field: str) -> Unit | None:
     heading = table.headings[table.fields[field]]
     tranche = strikes_in(heading.text) if strikes_in(field) else None
     own = Heading.of(tranche[2]) if tranche else heading
-    return own.unit or (
-        "%" if "upfront" in field and {"points", "pts", "puf"} & {*own.words} else None
-    )
+    points = "upfront" in field and {"points", "pts", "puf"} & {*own.words}
+    return own.unit or ("%" if points else None)
 
 
 def column(table: Table, field: str, quantity: Quantity) -> np.ndarray:

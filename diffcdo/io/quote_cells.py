@@ -80,9 +80,8 @@ class QuoteCells:
 
     def written(self, at: Place, kinds: tuple[str, ...]) -> Number:
         """With the unit of its cell or its heading, if either has one."""
-        found = quantities.number(
-            self.table, self.table.rows[at[0]], field := self.field(at, kinds)
-        )
+        field = self.field(at, kinds)
+        found = quantities.number(self.table, self.table.rows[at[0]], field)
         return found._replace(unit=found.unit or quantities.heading_unit(self.table, field))
 
     def error(self, at: Place, kinds: tuple[str, ...], problem: str) -> InputError:

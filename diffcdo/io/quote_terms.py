@@ -41,9 +41,8 @@ def quotes_in(cells: QuoteCells) -> list[Quote]:
     unpaid = (upfront.mid == 0) & ~np.isnan(spread.mid) & ~cells.filled(("price",))
     paid = ~np.isnan(upfront.mid) & ~(unpaid & (not cells.by_column))
     alone = spread.mid if cells.by_column else np.where(np.isnan(spread.mid), coupons, spread.mid)
-    running = np.where(
-        paid, _upfronts_coupons(cells, paid, upfront.mid, spread.mid, coupons), alone
-    )
+    with_upfronts = _upfronts_coupons(cells, paid, upfront.mid, spread.mid, coupons)
+    running = np.where(paid, with_upfronts, alone)
     _require_all(cells, paid, running)
     width = cells.numbers("bid_ask", quantities.BID_ASK)
     width = np.where(np.isnan(width), np.where(paid, upfront.width, spread.width), width)
@@ -51,9 +50,8 @@ def quotes_in(cells: QuoteCells) -> list[Quote]:
     terms = np.stack(
         [cells.attach, cells.detach, running, np.where(paid, upfront.mid, 0), width, quoted], -1
     )
-    quotes = [
-        Quote(at, cells.maturities[at[0]], *terms[at].tolist()) for at in places(running >= 0)
-    ]
+    found = places(running >= 0)
+    quotes = [Quote(at, cells.maturities[at[0]], *terms[at].tolist()) for at in found]
     if not quotes:
         raise cells.table.error(
             "needs quotes, under headings that are strikes in percent, like 3-7"
@@ -161,9 +159,8 @@ def _check_seniority(cells: QuoteCells, quotes: list[Quote]) -> None:
             cells.warn(junior.place, _RUNNING[::-1], f"a spread below {above}{advice}")
         elif junior.running <= senior.running and junior.upfront < senior.upfront:
             advice = "check that upfronts and prices are not mixed up"
-            cells.warn(
-                junior.place, (*QUOTED, *_RUNNING), f"and is worth less than {above}: {advice}"
-            )
+            doubt = f"and is worth less than {above}: {advice}"
+            cells.warn(junior.place, (*QUOTED, *_RUNNING), doubt)
 
 
 def _with_widths(cells: QuoteCells, quotes: list[Quote]) -> list[Quote]:
@@ -197,9 +194,8 @@ def upfronts_and_spreads(cells: QuoteCells, with_coupon: np.ndarray) -> tuple[Le
         raise cells.error(at, QUOTED, f"{impossible_upfront(upfronts.mid[at])}. {advice}")
     for at in places((cells.attach == 0) & ~cells.is_index & (np.abs(given.mid) > 0))[:1]:
         if np.nanmax(np.abs(given.mid)) < 0.01 and "%" not in cells.text(at, UPFRONTS):
-            cells.warn(
-                at, UPFRONTS, "and no upfront is above 1%: check that they are not fractions"
-            )
+            doubt = "and no upfront is above 1%: check that they are not fractions"
+            cells.warn(at, UPFRONTS, doubt)
     return upfronts, _first(*(cells.levels(x, quantities.RUNNING, ~among) for x in SPREADS))
 
 

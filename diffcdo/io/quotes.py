@@ -43,9 +43,8 @@ def read_tranche_quotes(
         [0.05  0.033 0.02 ]
     """
     require_type("market", market, Market | None, "a Market, such as `read_market` gives")
-    return tranche_quotes(
-        quotes_table(path, options, market.date if market else None), pool, market
-    )
+    table = quotes_table(path, options, market.date if market else None)
+    return tranche_quotes(table, pool, market)
 
 
 def read_expected_losses(

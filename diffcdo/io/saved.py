@@ -131,9 +131,7 @@ def _describe(kinds: dict[str, Kind], thing: Any) -> dict[str, Any]:
             return _describe(_PARTS[field], value)
         return str(value) if isinstance(value, dt.date) else np.asarray(value).tolist()
 
-    fields = {
-        field.name: getattr(thing, field.name) for field in dataclasses.fields(thing) if field.init
-    }
+    fields = {f.name: getattr(thing, f.name) for f in dataclasses.fields(thing) if f.init}
     return {"kind": kind} | {k: plain(k, x) for k, x in fields.items() if x is not None}
 
 

@@ -88,12 +88,8 @@ def read_grid(
         if cells is None and (width := best(delimiter)[0]) > widest + 1:
             raise InputError(f"has about {width:,} columns, and the limit is {widest:,}")
         form = f"{encoding} text, with {_DELIMITERS[delimiter]} between cells"
-        return Grid(
-            path,
-            _filled(_split(text, delimiter, strict=True), cells, most_rows),
-            form,
-            delimiter == ",",
-        )
+        filled = _filled(_split(text, delimiter, strict=True), cells, most_rows)
+        return Grid(path, filled, form, delimiter == ",")
 
 
 def _text(data: bytes, given: str | None, path: str) -> tuple[str, str]:

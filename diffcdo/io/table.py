@@ -219,9 +219,8 @@ class Table:
         headed = sum(sum(map(known, row.cells[:50])) > 1 for row in self.grid.rows[:200])
         if self.vocabulary is MATRIX or not (headed > 1 or " " in named.strip()):
             return ""
-        return (
-            f". If it has several tables, give one's range, like {read_option('cells', 'A4:C20')}"
-        )
+        option = read_option("cells", "A4:C20")
+        return f". If it has several tables, give one's range, like {option}"
 
     def _unit_of_time(self, field: str) -> str:
         """That of plain numbers in a column of tenors: as its heading says, or else years."""

@@ -102,10 +102,8 @@ def _convert(
     known = concrete(converted)
     if known is not None and np.isnan(known).any():
         k = int(np.argmax(np.isnan(known)))
-        ends = (
-            curves._replace(hazards=jnp.full_like(curves.hazards, end))
-            for end in (0.0, MOST_HAZARD)
-        )
+        hazards = (jnp.full_like(curves.hazards, end) for end in (0.0, MOST_HAZARD))
+        ends = (curves._replace(hazards=flat) for flat in hazards)
         low, high = (quoting.matched(end)[k, 0] for end in ends)
         raise InputError(
             f"no flat hazard gives the {kind} {levels[k]:g}: with a coupon of {coupons[k]:g} and a "

@@ -61,9 +61,8 @@ class DiscountCurve(Shown):
             >>> print(dc.DiscountCurve.flat(0.0335).rates)
             [0.0335]
         """
-        return cls(
-            numbers("rate", rate, *_RATE_RULE, shape=())[None], (1.0,), None, to_currency(currency)
-        )
+        rates = numbers("rate", rate, *_RATE_RULE, shape=())[None]
+        return cls(rates, (1.0,), None, to_currency(currency))
 
     @classmethod
     def from_discount_factors(
@@ -219,9 +218,8 @@ class DiscountCurve(Shown):
 def _by_date(argument: str, values: Numbers, rule: tuple, ends: Sequence[DateLike]) -> Array:
     """One checked number for each date or tenor."""
     axes = [list(map(str, ends))]
-    return numbers(
-        argument, aligned(argument, values, axes), *rule, shape=(len(ends),), labels=axes
-    )
+    ordered = aligned(argument, values, axes)
+    return numbers(argument, ordered, *rule, shape=(len(ends),), labels=axes)
 
 
 def _rising(times: list[float], ends: Sequence[DateLike], today: dt.date) -> tuple[float, ...]:

@@ -196,9 +196,8 @@ class Market(Shown):
             [0.     0.0417]
         """
         if (names := labels_of(recoveries)) is None:
-            require_type(
-                "recoveries", recoveries, Mapping, "a dict of each name's realised recovery"
-            )
+            meant = "a dict of each name's realised recovery"
+            require_type("recoveries", recoveries, Mapping, meant)
         known, held = set(self.names), [name for name in self.names if name not in recoveries]
         for name in (name for name in names or () if name not in known):
             if near := near_name(name, held):

@@ -84,9 +84,8 @@ class Interval(Domain):
     def including(self, value: Any) -> Self:
         xp = library_for((self, value))
         wide = type(self)(xp.minimum(self.lower, value), xp.maximum(self.upper, value))
-        return replace(
-            wide, overshoot=_MARGIN * (xp.minimum(*wide._room(value)) < epsilon() ** 0.5)
-        )
+        at_an_end = xp.minimum(*wide._room(value)) < epsilon() ** 0.5
+        return replace(wide, overshoot=_MARGIN * at_an_end)
 
     def inside(self, value: Any) -> Any:
         xp, low, high, both = self._ends(value)

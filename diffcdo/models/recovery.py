@@ -227,15 +227,13 @@ class CumulativeNormalRecovery(Recovery):
             return einsum("ns,s->n", (outcomes.probabilities * gaps).sum(0), weights)
 
         def excess(centres: Array) -> Float[Array, "date name"]:
-            trial = replace(
-                rule, conditional=_CumulativeNormal(rule.conditional, levels, centres, spread)
-            )
+            given = _CumulativeNormal(rule.conditional, levels, centres, spread)
+            trial = replace(rule, conditional=given)
             return trial.total(surplus) / (marginals.probabilities + 1e-12)
 
         guess = repeated(normal_quantile(market), len(marginals.times))
-        return _CumulativeNormal(
-            graded, levels, differentiable_root(excess, guess, -40.0, 40.0), spread
-        )
+        centres = differentiable_root(excess, guess, -40.0, 40.0)
+        return _CumulativeNormal(graded, levels, centres, spread)
 
 
 class _CumulativeNormal(_Recovering):

@@ -65,9 +65,8 @@ class Chart(eqx.Module):
 
     def started_inside(self) -> Self:
         """With a start that is strictly inside the domains."""
-        return replace(
-            self, template=self._with([domain.inside(x) for domain, x in self._starts()])
-        )
+        values = [domain.inside(x) for domain, x in self._starts()]
+        return replace(self, template=self._with(values))
 
     def __call__(self, free: Free) -> Any:
         size = sum(map(np.size, self._values()))

@@ -43,10 +43,8 @@ def row_of_terms(
     """The maturity of each trade, and the other terms checked and given one shape. Of terms
     that have labels, the first gives the order."""
     axes = list(filter(None, map(labels_of, (*given.values(), maturity))))[:1]
-    maturity, given = (
-        aligned("maturity", maturity, axes),
-        {k: aligned(k, given[k], axes) for k in given},
-    )
+    maturity = aligned("maturity", maturity, axes)
+    given = {k: aligned(k, given[k], axes) for k in given}
     maturities = to_maturities(maturity, "maturity")
     arrays = {k: numbers(k, x, *RULES.get(k, (np.isfinite, "finite"))) for k, x in given.items()}
     shapes = {name: array.shape for name, array in arrays.items() if array.ndim}

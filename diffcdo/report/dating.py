@@ -30,10 +30,8 @@ def dated(results: Any, date: dt.date, conventions: Conventions) -> Any:
         if not isinstance(thing, dict):
             return thing
         row = {key: within(value) for key, value in thing.items()}
-        return (
-            row | {"maturity_date": end(row["maturity"])}
-            if isinstance(row.get("maturity"), str) and "maturity_date" not in row
-            else row
-        )
+        if isinstance(row.get("maturity"), str) and "maturity_date" not in row:
+            row["maturity_date"] = end(row["maturity"])
+        return row
 
     return within(results)

@@ -47,9 +47,8 @@ class Page(NamedTuple):
     def html(self) -> str:
         tables = [f'<div class="table">{table._repr_html_()}</div>' for table in self.tables]
         parts, rest = [f"<h1>{html.escape(self.title)}</h1>"], tables[self.answer.tables :]
-        parts += [f'<p class="answer">{html.escape(self.answer.words)}</p>'] * bool(
-            self.answer.words
-        )
+        if self.answer.words:
+            parts.append(f'<p class="answer">{html.escape(self.answer.words)}</p>')
         parts += [*tables[: self.answer.tables], *map(_image, self.plots)]
         parts += ["<h2>Details</h2>", *rest] if rest else []
         for heading, facts in self.facts.items():

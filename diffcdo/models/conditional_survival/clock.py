@@ -52,9 +52,8 @@ def index_clock(pool: Pool, market: Market, horizon: Maturity) -> Clock:
     knots = {*layout.knots[:-1], *layout.basis_knots[:-1]}
     years = np.array([*sorted(knot for knot in knots if 0 < knot < end - 1e-6), end])
     alive, holdings = holdings_of(pool.names, pool.notionals, market)
-    return _following(
-        curves_of(market, layout).select(layout.rows(alive)), holdings.notionals, years
-    )
+    curves = curves_of(market, layout).select(layout.rows(alive))
+    return _following(curves, holdings.notionals, years)
 
 
 @program

@@ -40,6 +40,7 @@ MOST_FITTED_CORRELATION = 0.999
 FITTED_CORRELATIONS = Interval(0.0, MOST_FITTED_CORRELATION)
 ONE_CORRELATION = Parameter(("correlation",), "correlation", FITTED_CORRELATIONS, (0.3,))
 MOST_CORRELATION = 0.9999  # beyond it, the quadrature cannot resolve the names' defaults
+_MOST_LOADING = 0.99995  # the root of that
 CORRELATION_RULE = (
     lambda c: (c >= 0) & (c <= MOST_CORRELATION),
     f"a fraction from 0 to {MOST_CORRELATION} (30% is 0.3)",
@@ -267,12 +268,8 @@ def checked_pairs(value: Numbers, names: tuple[str, ...] | None) -> Array:
 
 
 def checked_loadings(value: Numbers, names: tuple[str, ...] | None) -> Array:
-    loadings = numbers(
-        "loadings",
-        value,
-        lambda b: abs(b) <= 0.99995,
-        "between -1 and 1, and at most 0.99995 in size",
-    )
+    rule = f"between -1 and 1, and at most {_MOST_LOADING} in size"
+    loadings = numbers("loadings", value, lambda b: abs(b) <= _MOST_LOADING, rule)
     if loadings.ndim not in (1, 2) or not loadings.size or len(loadings) != len(names or loadings):
         raise InputError(
             f"loadings has shape {loadings.shape}, but must have one entry for each name, or a row "

@@ -125,9 +125,8 @@ class DefaultIndicatorCopula(FactorModel):
         return BoundDIC(model, None, scope.rows, self.pillars(scope.layout, scope.elapsed))
 
     def parameter_specs(self) -> list[Parameter]:
-        alpha = Parameter(
-            ("alpha",), "other", in_market_order=self.alpha.ndim > 0 and not self.names
-        )
+        unnamed = self.alpha.ndim > 0 and not self.names
+        alpha = Parameter(("alpha",), "other", in_market_order=unnamed)
         return [Parameter(("values",), "distribution", Rising()), alpha]
 
     def fitting(self) -> Fitting:
