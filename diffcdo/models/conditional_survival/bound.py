@@ -36,9 +36,7 @@ _MOST_SCENARIOS = 200_000
 class BoundSurvival(BoundFactorModel):
     rows: Any  # [name]: each name's place in the market
     period_ends: Float[Array, " period"]  # the dates of equation 9
-    path_times: tuple[float, ...] | None = eqx.field(
-        static=True
-    )  # on the factors' clock, as plain numbers
+    path_times: tuple[float, ...] | None = eqx.field(static=True)  # on the factors' clock
     terms: Float[Array, "name factor"] | None = None  # the loadings, if a book has solved them
     constant_factors = False
 
@@ -96,11 +94,11 @@ class BoundSurvival(BoundFactorModel):
         """Each factor's quadrature rule by date, and the conditional that goes with them."""
         factors, loadings = self.model.factors, self._loadings(marginals.curves)
         hazards, graded = _graded(self.model, loadings, marginals)
-        usual = einsum("n,nf->f", marginals.present / marginals.present.sum(), loadings)
+        mean_loadings = einsum("n,nf->f", marginals.present / marginals.present.sum(), loadings)
 
         def one_date(date: tuple[Array, Array]) -> tuple[list[Rule], Array]:
             time, graded = date
-            rules = [f._quadrature(time, a) for f, a in zip(factors, usual, strict=True)]
+            rules = [f._quadrature(time, a) for f, a in zip(factors, mean_loadings, strict=True)]
             # The rule's own transform, not the true one, so that it reproduces every name exactly.
             logs = [
                 jnp.log(einsum("nk,k->n", jnp.exp(-a[:, None] * values[None]), weights))
@@ -127,7 +125,12 @@ class BoundSurvival(BoundFactorModel):
 
 
 def _conditional(own: Float[Array, "date name"], loadings: Array) -> LinearHazard:
-    """Equation 6."""
+    """Equation 6 of Peng and Kou (2008): given the factors M_j, a name survives with probability
+
+        q(t) exp(-sum of a_j M_j(t)) / E[exp(-sum of a_j M_j(t))]
+
+    where q is its survival curve and a_j are its `loadings`. `own` is -log(q(t) / E[...]).
+    """
     return LinearHazard(jnp.concatenate([own[..., None], loadings], axis=2))
 
 

@@ -71,8 +71,14 @@ class BoundIndicator(BoundFactorModel):
 
 
 def conditional(factors: Factors, marginals: Marginals, rule: Rule | None = None) -> LinearHazard:
-    """Equation 2 at the maturities. Between two, a name's systemic hazard moves along the line from
-    one's to the other's, so that it falls at no date unless it does between them."""
+    """Equation 2 of Li (2010): p(X, t) = 1 - c(t) exp(-b(t) X).
+
+    Of the name's cumulative hazard h, a share gamma is systemic (equation 5). b solves
+    E[exp(-b X)] = exp(-gamma h) (equation 3), and c = exp(-(1 - gamma) h).
+
+    That holds at the maturities. Between two, b X moves along the line from one's to the other's,
+    so that it falls at no date unless it does between them.
+    """
     rule, times = factors.name_rule(rule), marginals.times
     exposures = marginals.by_grade(factors.exposures)
     scales = maturity_scales(factors, marginals, rule)
@@ -86,12 +92,13 @@ def conditional(factors: Factors, marginals: Marginals, rule: Rule | None = None
     systemic = systemic_hazard(hazards, marginals.by_grade(factors.alpha))
     values = values_at(factors.around(times), rule.places)
     steps, explained = solve_equation_3(systemic, base, direction, values, rule.weights)
-    # What the rule leaves is the name's own, so that its curve is met exactly.
-    own = nan_unless(jnp.isfinite(marginals.graded), hazards - explained)[..., None]
-    terms = [own, base + steps[..., None] * direction]
+    b = base + steps[..., None] * direction
+    # Idiosyncratic hazard = total - systemic, as the rule sums it, so the curve is met exactly.
+    minus_log_c = nan_unless(jnp.isfinite(marginals.graded), hazards - explained)[..., None]
+    terms = [minus_log_c, b]
     if factors.armageddon is not None:  # it takes every name, with recoveries as on average
         fatal = jnp.ones(len(exposures)) if marginals.shares is None else marginals.shares.ravel()
-        terms.append(cumulative_hazard(fatal)[None, :, None] - own)
+        terms.append(cumulative_hazard(fatal)[None, :, None] - minus_log_c)
     return LinearHazard(jnp.concatenate(terms, axis=2))
 
 
