@@ -21,9 +21,8 @@ from diffcdo.engines.quadrature import ScenarioEngine
 from diffcdo.engines.simulation import MonteCarlo
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import longest
-from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market, curves_of, layout_of
-from diffcdo.market.pool import Pool
+from diffcdo.market.pool import Pool, defaulted_names
 from diffcdo.models.base import Model, Scope
 from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.loops import map_each

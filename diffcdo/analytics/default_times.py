@@ -11,9 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from diffcdo.checks import checked_key, require_type, whole_number
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import DAYS_A_YEAR, DateLike
-from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market
-from diffcdo.market.pool import Pool
+from diffcdo.market.pool import Pool, defaulted_names
 from diffcdo.models.base import Model
 from diffcdo.models.factor import BoundFactorModel
 from diffcdo.models.marginals import Marginals

@@ -1,4 +1,8 @@
-"""The values of tranches that a set of quotes allows, under any model."""
+"""What a set of quotes allows, under any model.
+
+That bounds the values of other tranches, and tells whether a fit's miss lies in the quotes, in a
+fixed recovery, or only in the model.
+"""
 
 import warnings
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.calibration.diagnosis import in_conflict
+from diffcdo.calibration.fit import Fit
 from diffcdo.calibration.index import adjust_to_index
 from diffcdo.calibration.loss_processes import Band, Linear, LossProcesses
 from diffcdo.checks import InputError, Numbers, is_traced, numbers, require_type, warn_of_float32
@@ -18,6 +22,7 @@ from diffcdo.numerics.programs import is_tracing
 from diffcdo.products.quotes import (
     TrancheQuotes,
     index_rows,
+    quote_label,
     require_outstanding,
     warn_of_single_name_dates,
 )
@@ -145,3 +150,40 @@ def _require_same_pool(trades: Tranche, quotes: TrancheQuotes) -> None:
         raise InputError("quotes bound only tranches of their own pool, with the same notionals")
     if trades.fixed_recovery is not None:
         raise InputError("quotes at the market's recoveries do not bound a fixed-recovery tranche")
+
+
+def why_missed(fit: Fit, *, as_quoted: bool) -> str | None:
+    """If the tolerances are the default ones, a bid-ask is taken `as_quoted`."""
+    quotes, tolerances = fit.quotes, np.asarray(fit.tolerances)
+    if is_tracing() or not isinstance(quotes, TrancheQuotes) or np.isnan(tolerances).any():
+        return None
+    if (np.abs(fit.residuals) <= tolerances).all():
+        return None
+    as_quoted &= quotes.bid_ask is not None and fit.model.fitting().within_bid_ask
+    band = Band.of(quotes, None if as_quoted else tolerances)
+    rows = np.flatnonzero(np.isfinite(tolerances)).tolist()
+
+    def conflict(recoveries: Any) -> list[int]:
+        return LossProcesses([quotes.tranches], fit.market, recoveries).conflict(band, rows)
+
+    if found := conflict("any"):
+        return f"no model could fit these quotes: {in_conflict(quotes, found)}"
+    if fit.model.outline().stochastic_recovery:
+        return "only this model misses: some loss process fits all these quotes"
+    markdown = worded("recovery=MarkdownRecovery()", "--stochastic-recovery markdown")
+    if found := conflict("fixed"):
+        return (
+            f"no model could fit these quotes at fixed recovery: {in_conflict(quotes, found)}. "
+            f"One with a stochastic recovery could: give {markdown}"
+        )
+    return (
+        "only this model misses: some loss process fits all these quotes, even at fixed recovery. "
+        f"Try another model, or {markdown}"
+    )
+
+
+def in_conflict(quotes: TrancheQuotes, rows: list[int]) -> str:
+    *others, last = (quote_label(quotes, row) for row in rows)
+    if not others:
+        return f"{last} conflicts with the pool's expected loss"
+    return f"{', '.join(others)} and {last} conflict, given the pool's expected loss"

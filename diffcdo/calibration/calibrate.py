@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from diffcdo.calibration.diagnosis import why_missed
 from diffcdo.calibration.fit import Fit, assess
 from diffcdo.calibration.index import adjust_to_index
 from diffcdo.calibration.methods import METHODS, Search, Target
-from diffcdo.calibration.objectives import chosen_objective
+from diffcdo.calibration.objectives import chosen_objective, targets_of
 from diffcdo.calibration.optimisers import optimiser_for
 from diffcdo.checks import InputError, Numbers, numbers, require_type, whole_number
 from diffcdo.choices import Objective
@@ -103,7 +102,7 @@ def calibrate(
     elif index.any():
         market = adjust_to_index(market, quotes)
     engine = engine_for_task(engine, model, "calibrate")
-    chosen = chosen_objective(objective, quotes)
+    chosen = chosen_objective(objective, targets_of(quotes))
     if not method.searches and (chosen is None or (objective, optimizer, max_steps) != (None,) * 3):
         raise InputError(
             "base correlation is solved strike by strike, and takes no optimizer, objective, "
@@ -119,8 +118,11 @@ def calibrate(
             progress(fit)
         if solution.final and fit.converged is True and _smooth_enough(fit):
             break
-    if fit.converged is False and (reason := why_missed(fit, as_quoted=allowed is None)):
-        return dataclasses.replace(fit, message=f"{fit.message}\n  {reason}")
+    if fit.converged is False:
+        from diffcdo.calibration.bounds import why_missed  # SciPy is slow to import
+
+        if reason := why_missed(fit, as_quoted=allowed is None):
+            return dataclasses.replace(fit, message=f"{fit.message}\n  {reason}")
     return fit
 
 

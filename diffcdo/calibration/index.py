@@ -13,9 +13,9 @@ from diffcdo.market import dates
 from diffcdo.market.basis import IndexBasis
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions
-from diffcdo.market.holdings import holdings_of
 from diffcdo.market.legs import Legs, index_legs
 from diffcdo.market.market import Market, curves_of, layout_of
+from diffcdo.market.pool import holdings_of
 from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.arrays import epsilon, nan_unless, promote, take
 from diffcdo.numerics.derivatives import implicit

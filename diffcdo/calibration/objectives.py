@@ -42,15 +42,15 @@ def price_errors(
     return weighted_errors(objective, values, upfront, targets.bid_ask, targets.fitted)
 
 
-def chosen_objective(objective: Objective | None, quotes: Quotes) -> Objective | None:
-    if isinstance(quotes, ExpectedLosses):
+def chosen_objective(objective: Objective | None, targets: Targets) -> Objective | None:
+    if targets.losses is not None:
         if objective is not None:
             raise InputError("expected losses are fitted by least squares, and take no objective")
         return None
     if objective is None:
-        return "spread" if quotes.bid_ask is None else "bid-ask"
+        return "spread" if targets.bid_ask is None else "bid-ask"
     choice("objective", objective, Objective)
-    if objective == "bid-ask" and quotes.bid_ask is None:
+    if objective == "bid-ask" and targets.bid_ask is None:
         raise InputError("the bid-ask objective needs quotes that have bid-ask widths")
     return objective
 

@@ -15,7 +15,6 @@ import typer
 import diffcdo
 from diffcdo.choices import Precision
 from diffcdo.cli.books import book
-from diffcdo.cli.bounds import bounds
 from diffcdo.cli.cds import cds
 from diffcdo.cli.demo import demo
 from diffcdo.cli.explain import explain
@@ -24,7 +23,7 @@ from diffcdo.cli.groups import flattened
 from diffcdo.cli.interrupts import end_at_once_on_interrupt
 from diffcdo.cli.option import option
 from diffcdo.cli.output import note
-from diffcdo.cli.pricing import price, proxy, risk
+from diffcdo.cli.pricing import bounds, price, proxy, risk
 from diffcdo.cli.reading import check
 from diffcdo.errors import InputError
 from diffcdo.wording import ON_COMMAND_LINE

@@ -50,7 +50,7 @@ class ByName:
         self, kind: str, recovery: "Recovery | None", options: "dc.ReadOptions", *dof: float
     ) -> "Model":
         """The copula of the file that was given."""
-        from diffcdo.io.matrices import read_loadings
+        from diffcdo.io.correlations import read_loadings
 
         one_of(**self.files)
         assert self.file is not None

@@ -82,7 +82,7 @@ def calibrate(
     ] = False,
 ) -> None:
     """Fit a model to index tranche quotes."""
-    from diffcdo.calibration.compound import compound_errors
+    from diffcdo.calibration.implied import compound_errors
     from diffcdo.report import fit_records
 
     one_of(date=inputs.date, dates=inputs.dates)

@@ -1,14 +1,14 @@
-"""The commands `price`, `risk` and `proxy`."""
+"""The commands `price`, `risk`, `proxy` and `bounds`."""
 
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import diffcdo as dc
-from diffcdo.choices import EXTRA_MEASURES
+from diffcdo.choices import EXTRA_MEASURES, Recoveries
 from diffcdo.cli.fitting import require_fit
 from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Modelling, Setting
@@ -18,7 +18,14 @@ from diffcdo.cli.reports import Output, model_facts, model_plots, trade_plots
 from diffcdo.cli.terms import Terms
 from diffcdo.errors import InputError
 from diffcdo.report.page import Answer, Plot
-from diffcdo.report.tables import VALUE_TITLE, price_table, proxy_tables, risk_tables, table
+from diffcdo.report.tables import (
+    BOUNDS_TITLE,
+    VALUE_TITLE,
+    price_table,
+    proxy_tables,
+    risk_tables,
+    table,
+)
 
 
 def price(
@@ -34,7 +41,7 @@ def price(
     ] = False,
 ) -> None:
     """Price tranches or nth-to-default baskets, of a pool or of nested pools."""
-    from diffcdo.report import records, structured
+    from diffcdo.report import records
 
     if cash_flows and seller is not None:
         raise InputError("the cash flows are free of counterparty risk, so take no --seller")
@@ -48,7 +55,7 @@ def price(
             trades = _tranches(trades, "--seller")
             found = dc.counterparty_risk(trades, market, model, seller, engine=engine)
             results = records.price_records(trades, found.risk_free)
-            exposures = structured.counterparty_records(trades, found)
+            exposures = records.counterparty_records(trades, found)
         flows = [dc.cash_flows(trades, market, model, engine=engine)] if cash_flows else []
     tables = [price_table(VALUE_TITLE, results), *flows]
     if exposures:
@@ -68,7 +75,7 @@ def proxy(
     mapping_correlation: Annotated[str, Option(help="At which the spreads are matched.")] = "0.2",
 ) -> None:
     """Value a CDO² or CDO³ by its risk-equivalent tranche, under a model like base correlation."""
-    from diffcdo.report import structured
+    from diffcdo.report import records
 
     rho = fraction("--mapping-correlation", mapping_correlation, plain_below=1, of="correlation")
     output.check()
@@ -76,7 +83,7 @@ def proxy(
         _, market, model, engine = modelling.setting(inputs)
         trades = _tranches(dc.read_trade(trade, series=inputs.series), "a proxy")
         found = dc.risk_equivalent_tranche(trades, market, model, correlation=rho, engine=engine)
-        results = structured.proxy_records(trades, found)
+        results = records.proxy_records(trades, found)
     overlap = partial(dc.plot.overlap, trades.pool)
     own: list[Plot] = [overlap, partial(dc.plot.deltas, found.real_risk)]
     plots = chain(own, model_plots(model))
@@ -153,3 +160,33 @@ def _measures(text: str, *, gamma: bool) -> list[str]:
             raise InputError(f"--measures has {measure!r}, but takes all, or any of {choices}")
     every = [each for each in EXTRA_MEASURES if each != "gamma" or gamma]
     return every if "all" in measures else measures
+
+
+def bounds(
+    inputs: Inputs,
+    quotes: Annotated[Path, Argument(metavar="QUOTES", help="Index tranche quotes.")],
+    terms: Terms,
+    output: Output,
+    recoveries: Annotated[
+        Recoveries, Option(help="Any that keep each name's expected loss, or fixed at the pool's.")
+    ] = "any",
+    tolerance_bp: Annotated[
+        float | None, Option(help="By how much each quote may be missed, instead of any bid-ask.")
+    ] = None,
+) -> None:
+    """Show the range of tranches' values over all the loss processes that fit the quotes."""
+    from diffcdo.report import records
+
+    if tolerance_bp is not None and not 0 <= tolerance_bp < 1e4:
+        raise InputError(f"--tolerance-bp is {tolerance_bp:g}, but must be from 0 to below 10000")
+    output.check()
+    with working("Bounding"):
+        pool, market = inputs.read()
+        quoted, trades = inputs.quotes(quotes, pool, market), terms.trades(pool, inputs)
+        if not isinstance(trades, dc.Tranche):
+            raise InputError("bounds needs tranches, not baskets")
+        tolerance = None if tolerance_bp is None else tolerance_bp / 1e4
+        found = dc.price_bounds(trades, quoted, market, recoveries=recoveries, tolerance=tolerance)
+        results = records.bounds_records(trades, found)
+    tables, facts = [table(BOUNDS_TITLE, results)], {"recoveries": recoveries}
+    output.give({"results": results}, tables, results, "Price bounds", facts, market, [])

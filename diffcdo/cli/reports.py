@@ -18,9 +18,9 @@ from diffcdo.cli.output import Json, note, show, working
 from diffcdo.errors import InputError
 from diffcdo.io.files import require_writable, write_atomically
 from diffcdo.market.dates import listed, longest
-from diffcdo.report.dating import dated
 from diffcdo.report.page import Answer, Page, Plot
 from diffcdo.report.results import Record, ResultTable
+from diffcdo.report.tables import dated
 
 if TYPE_CHECKING:
     from diffcdo.engines.base import Engine

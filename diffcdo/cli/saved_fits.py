@@ -9,11 +9,11 @@ from diffcdo.checks import InputError, listing
 from diffcdo.cli.groups import Inputs
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import DEFAULT
+from diffcdo.io.correlations import surface_in
 from diffcdo.io.files import blaming, read_bytes
 from diffcdo.io.headings import SURFACE
 from diffcdo.io.layout import read_table
-from diffcdo.io.surfaces import surface_in
-from diffcdo.market.holdings import holdings_of
+from diffcdo.market.pool import holdings_of
 from diffcdo.models.recovery import Recovery
 
 Fits = dict[Path, dc.SavedModel]  # by file

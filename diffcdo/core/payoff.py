@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffcdo.core.paths import Amounts, SimulatedPaths, simulated_payoff
 from diffcdo.market.curves import Curves
-from diffcdo.market.holdings import Holdings
+from diffcdo.market.pool import Holdings
 from diffcdo.numerics.arrays import einsum, epsilon, take
 from diffcdo.numerics.modules import replace
 

@@ -6,8 +6,8 @@ from diffcdo.calibration.fit import Fit
 from diffcdo.checks import InputError, listing
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import Preferred
-from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market
+from diffcdo.market.pool import defaulted_names
 from diffcdo.models.base import Model
 from diffcdo.products.volatility import is_volatility
 

@@ -18,8 +18,7 @@ from diffcdo.io.curves import read_discount_curve
 from diffcdo.io.headings import POOL, QUOTES
 from diffcdo.io.layout import read_table
 from diffcdo.io.options import ReadOptions, checked_options
-from diffcdo.io.pool_rows import PoolRows, pool_rows
-from diffcdo.io.pools import market_of, pool_of
+from diffcdo.io.pools import PoolRows, market_of, pool_of, pool_rows
 from diffcdo.io.quotes import quotes_table, targets_in
 from diffcdo.io.sources import Source
 from diffcdo.market.dates import Conventions, DateLike, listed, to_date

@@ -7,8 +7,8 @@ import numpy as np
 
 from diffcdo.errors import InputError
 from diffcdo.market.dates import end_of
-from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market, requoted, spreads_of, with_date
+from diffcdo.market.pool import defaulted_names
 from diffcdo.numerics.arrays import on_host, take
 from diffcdo.numerics.modules import replace
 

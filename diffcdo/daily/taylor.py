@@ -14,8 +14,8 @@ from diffcdo.daily.path import MarketPath, part_way
 from diffcdo.daily.revaluation import PARTS, Revalued, Split, mark
 from diffcdo.greeks.measures import Greeks, greeks
 from diffcdo.market.dates import end_of
-from diffcdo.market.holdings import defaulted_names
 from diffcdo.market.market import Market, after_defaults, layout_of
+from diffcdo.market.pool import defaulted_names
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_host
 from diffcdo.numerics.modules import replace
 from diffcdo.products.base import Product

@@ -15,7 +15,7 @@ from diffcdo.io.options import ReadOptions, mark_used, valuation_date
 from diffcdo.io.plausibility import low_rates, stray_rates, unusual
 from diffcdo.io.sources import Row, Source
 from diffcdo.io.table import Table
-from diffcdo.market.currencies import STANDARDS, to_currency
+from diffcdo.market.calendars import STANDARDS, to_currency
 from diffcdo.market.dates import DateLike, DateOrder, years_between
 from diffcdo.market.discount import DiscountCurve
 from diffcdo.market.rates import end_date

@@ -10,6 +10,7 @@ from diffcdo.choices import Cells, Currency, Holds
 from diffcdo.errors import InputError
 from diffcdo.io import quantities
 from diffcdo.io.cells import readings
+from diffcdo.io.correlations import matrix_in, surface_in
 from diffcdo.io.curves import curve_in
 from diffcdo.io.headings import (
     CURVE,
@@ -22,15 +23,12 @@ from diffcdo.io.headings import (
     strikes_in,
 )
 from diffcdo.io.layout import read_table
-from diffcdo.io.matrices import matrix_in
 from diffcdo.io.options import ReadOptions
-from diffcdo.io.pool_rows import pool_rows
-from diffcdo.io.pools import pool_of, quotes_of
+from diffcdo.io.pools import pool_of, pool_rows, quotes_of
 from diffcdo.io.quote_cells import QuoteCells
 from diffcdo.io.quote_terms import quotes_in
 from diffcdo.io.quotes import built, expected_losses, quotes_table
 from diffcdo.io.sources import MOST_TITLES, Row, Source, read_grid
-from diffcdo.io.surfaces import surface_in
 from diffcdo.io.table import Table
 from diffcdo.market.dates import DAYS_A_YEAR, is_tenor
 from diffcdo.market.pool import Pool

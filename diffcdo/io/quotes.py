@@ -15,11 +15,10 @@ from diffcdo.io.quote_cells import QuoteCells, row_strikes, settle_fields
 from diffcdo.io.quote_terms import Quote, quotes_in
 from diffcdo.io.sources import Source
 from diffcdo.io.table import Table
-from diffcdo.market.conversion import spread_to_upfront
+from diffcdo.market.bootstrap import spread_to_upfront
 from diffcdo.market.dates import in_series, to_maturity, to_series
-from diffcdo.market.holdings import holdings_of
 from diffcdo.market.market import Market, layout_of
-from diffcdo.market.pool import Pool
+from diffcdo.market.pool import Pool, holdings_of
 from diffcdo.products.quotes import MOST_QUOTES, ExpectedLosses, TrancheQuotes
 
 

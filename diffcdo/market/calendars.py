@@ -1,13 +1,20 @@
-"""Business days. A calendar is a market's code in the `holidays` package, or None for weekends."""
+"""Business days, and the ISDA standard model's conventions for each currency.
+
+A calendar is a market's code in the `holidays` package, or None for weekends. `docs/markets.md`
+gives the sources of the conventions.
+"""
 
 import datetime as dt
 import functools
-from typing import Any, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
+from diffcdo.choices import Currency, Instrument, choice
+
 Calendar = str | None
 _YEARS = range(1999, 2100)  # outside these, weekends are the only holidays
+DayCount = Literal["ACT/360", "ACT/365F"]
 
 
 def following(date: dt.date, calendar: Calendar = None) -> dt.date:
@@ -33,3 +40,31 @@ def _days(calendar: Calendar) -> np.busdaycalendar:
     import holidays  # slow to import, and needed only with a currency
 
     return np.busdaycalendar(holidays=list(holidays.financial_holidays(calendar, years=_YEARS)))
+
+
+class Standard(NamedTuple):
+    deposit: DayCount = "ACT/360"
+    ois: DayCount = "ACT/360"
+    swap: DayCount | Literal["30/360"] = "30/360"
+    swap_months: int = 6  # between fixed payments
+    spot_days: int = 2
+    coupons: Calendar = None  # for the premium dates of CDS and tranches
+    settlement: Calendar = None  # for their cash settlement, and for all the dates of rates
+
+    def day_count(self, instrument: Instrument) -> str:
+        return str(getattr(self, instrument))
+
+
+STANDARDS: dict[Currency | None, Standard] = {
+    None: Standard(),
+    "USD": Standard(coupons="XFED"),
+    "EUR": Standard(swap_months=12, coupons="XECB"),
+    "GBP": Standard("ACT/365F", "ACT/365F", "ACT/365F", coupons="XLON"),
+    "JPY": Standard("ACT/360", "ACT/365F", "ACT/365F", coupons="XJPX", settlement="XJPX"),
+    "CHF": Standard(swap_months=12, coupons="XSWX"),
+}
+
+
+def to_currency(value: str | None) -> Currency | None:
+    spelt = value.upper() if isinstance(value, str) else value
+    return None if value is None else choice("currency", spelt, Currency)

@@ -12,7 +12,7 @@ from diffcdo.checks import InputError, Numbers, concrete, numbers, whole_number
 from diffcdo.choices import Currency, Instrument, choice
 from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
-from diffcdo.market.currencies import STANDARDS, DayCount, Standard, to_currency
+from diffcdo.market.calendars import STANDARDS, DayCount, Standard, to_currency
 from diffcdo.market.curves import log_discount
 from diffcdo.market.dates import DateLike, listed, to_date, years_between
 from diffcdo.market.labels import aligned

@@ -14,8 +14,7 @@ from jaxtyping import Array, Float
 from diffcdo.choices import Instrument
 from diffcdo.errors import InputError
 from diffcdo.market import dates
-from diffcdo.market.calendars import add_business_days, modified_following
-from diffcdo.market.currencies import Standard
+from diffcdo.market.calendars import Standard, add_business_days, modified_following
 from diffcdo.market.curves import log_discount
 from diffcdo.market.dates import DateLike, DateOrder, tenor_months
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless
@@ -52,10 +51,7 @@ def end_date(
 
 
 def build_flows(
-    date: dt.date,
-    tenors: Sequence[DateLike],
-    instruments: Sequence[Instrument],
-    standard: Standard,
+    date: dt.date, tenors: Sequence[DateLike], instruments: Sequence[Instrument], standard: Standard
 ) -> Flows:
     lag, holidays, rows = standard.spot_days, standard.settlement, []
     spot = add_business_days(date, lag, holidays) if lag else date

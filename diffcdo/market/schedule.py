@@ -9,8 +9,7 @@ import numpy as np
 
 from diffcdo.choices import Currency
 from diffcdo.market import dates
-from diffcdo.market.calendars import add_business_days, following
-from diffcdo.market.currencies import STANDARDS, Standard
+from diffcdo.market.calendars import STANDARDS, Standard, add_business_days, following
 from diffcdo.market.dates import DAYS_A_YEAR, Conventions
 from diffcdo.numerics.sizes import padded_dates
 

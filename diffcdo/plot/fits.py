@@ -73,7 +73,7 @@ def fit_errors(fit: Fit | Mapping[str, Fit], *, ax: "Axes | None" = None) -> Axe
         values = unchecked_price(quotes.tranches, first.market, first.model, first.engine)
         widths = running_widths(values, quotes.upfront, quotes.bid_ask)
         allowed, band = np.asarray(widths) / 2, "bid-ask"
-    unit = "running spread" if isinstance(quotes, TrancheQuotes) else "expected loss"
+    unit = "expected loss" if first.objective is None else "running spread"
     ax = labelled(ax, f"Fit against {band}", "tranche", f"model less market, bp of {unit}")
     places, half = np.arange(len(rows)), 1e4 * allowed[rows]
     entries: list = [(ax.bar(places, 2 * half, bottom=-half, color="0.8"), band)]

@@ -13,9 +13,8 @@ from diffcdo.engines.exact.engine import Exact
 from diffcdo.market import dates
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import DateLike
-from diffcdo.market.holdings import holdings_of
 from diffcdo.market.market import Market, curves_of, layout_of
-from diffcdo.market.pool import Pool
+from diffcdo.market.pool import Pool, holdings_of
 from diffcdo.models.base import Model, Scope, Unmodelled
 from diffcdo.numerics.arrays import take
 from diffcdo.numerics.modules import replace
@@ -43,11 +42,7 @@ PLAIN = Options()
 
 
 def prepare(
-    trades: Product,
-    market: Market,
-    model: Any,
-    engine: Engine | None,
-    options: Options = PLAIN,
+    trades: Product, market: Market, model: Any, engine: Engine | None, options: Options = PLAIN
 ) -> Problem:
     """Checks the arguments of `price`, and does all its work on names and dates."""
     require_type("trades", trades, Product, A_PRODUCT)

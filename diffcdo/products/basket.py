@@ -12,9 +12,8 @@ from diffcdo.checks import Numbers
 from diffcdo.core.nested import NestedLoss
 from diffcdo.core.ranks import NthLoss
 from diffcdo.market.dates import Conventions, DateLike
-from diffcdo.market.holdings import defaulted_names, holdings_of
 from diffcdo.market.market import Market
-from diffcdo.market.pool import Pool
+from diffcdo.market.pool import Pool, defaulted_names, holdings_of
 from diffcdo.numerics.arrays import take
 from diffcdo.products.base import Product
 from diffcdo.products.contract import Contract

@@ -13,11 +13,10 @@ from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions, DateLike, in_series, listed
 from diffcdo.market.hazards import curve_legs
-from diffcdo.market.holdings import defaulted_names, holdings_of
 from diffcdo.market.labels import aligned
 from diffcdo.market.legs import Legs
 from diffcdo.market.market import Market
-from diffcdo.market.pool import Pool, require_plain
+from diffcdo.market.pool import Pool, defaulted_names, holdings_of, require_plain
 from diffcdo.numerics.arrays import einsum
 from diffcdo.products.base import Product
 from diffcdo.products.contract import Contract

@@ -15,11 +15,10 @@ from diffcdo.core.nested import NestedLoss
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions
-from diffcdo.market.holdings import holdings_of
 from diffcdo.market.layout import Layout
 from diffcdo.market.legs import PeriodPrices, period_prices
 from diffcdo.market.market import Market, layout_of
-from diffcdo.market.pool import Pool
+from diffcdo.market.pool import Pool, holdings_of
 from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.arrays import on_host, take
 from diffcdo.numerics.modules import replace

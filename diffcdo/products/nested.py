@@ -12,9 +12,8 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, distinct_names, numbers, require_type
 from diffcdo.core.nested import Nest
-from diffcdo.market.holdings import Holdings, defaulted_names
 from diffcdo.market.market import Market
-from diffcdo.market.pool import Part, Pool
+from diffcdo.market.pool import Holdings, Part, Pool, defaulted_names
 from diffcdo.numerics.arrays import einsum, nan_unless, promote
 from diffcdo.products.terms import RULES, check_strikes, checked_fixed_recovery
 

@@ -18,11 +18,10 @@ from diffcdo.market import dates
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions, DateLike, Maturity, in_series, to_series
 from diffcdo.market.hazards import curve_legs
-from diffcdo.market.holdings import holdings_of
 from diffcdo.market.layout import Layout
 from diffcdo.market.legs import Legs
 from diffcdo.market.market import Market, layout_of
-from diffcdo.market.pool import Pool, require_plain
+from diffcdo.market.pool import Pool, holdings_of, require_plain
 from diffcdo.market.quotes import RULES as QUOTE_RULES
 from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.arrays import einsum, nan_unless, on_host, take

@@ -15,10 +15,9 @@ from diffcdo.checks import InputError, Numbers, concrete, require_type
 from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
 from diffcdo.market.dates import DateLike, Maturity, end_of, in_series, years_to
-from diffcdo.market.holdings import holdings_of
 from diffcdo.market.labels import aligned, labels_of
 from diffcdo.market.market import Market, layout_of
-from diffcdo.market.pool import Pool, require_plain
+from diffcdo.market.pool import Pool, holdings_of, require_plain
 from diffcdo.products.terms import check_strikes, row_of_terms
 from diffcdo.products.tranche import Tranche
 from diffcdo.wording import worded

@@ -7,11 +7,10 @@ import numpy as np
 
 from diffcdo.daily.explanation import Attribution, Explanation
 from diffcdo.daily.history import History
-from diffcdo.report.dating import dated
 from diffcdo.report.fit_records import fit_record
 from diffcdo.report.records import rows_of
 from diffcdo.report.results import Record, ResultTable, tranche_label
-from diffcdo.report.tables import table
+from diffcdo.report.tables import dated, table
 
 _METHODS = ("revaluation", "greeks")
 _MOST_PARAMETERS = 8  # in a table that is shown

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from diffcdo.analytics.arbitrage import Arbitrage
-from diffcdo.calibration.compound import CompoundCorrelation
 from diffcdo.calibration.fit import Fit
+from diffcdo.calibration.implied import CompoundCorrelation
 from diffcdo.market.dates import years_to
 from diffcdo.market.market import Market, layout_of
 from diffcdo.products.base import as_typed

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from diffcdo.analytics.counterparty import CounterpartyRisk
+from diffcdo.analytics.proxy import RiskEquivalent
 from diffcdo.errors import InputError
 from diffcdo.greeks.measures import Greeks, greeks
 from diffcdo.market.market import Market
@@ -202,3 +204,33 @@ def rows_of(**columns: Any) -> list[Record]:
             raise InputError(f"these inputs give no finite {key}")
     rows = zip(*(array.tolist() for array in arrays.values()), strict=True)
     return [dict(zip(arrays, row, strict=True)) for row in rows]
+
+
+def counterparty_records(trades: Product, found: CounterpartyRisk) -> list[Record]:
+    errors = found.standard_error
+    return rows_of(
+        **identity(trades),
+        risky_par_spread_bp=1e4 * np.asarray(found.risky.par_spread),
+        risky_pv=found.risky.pv,
+        adjustment=found.adjustment,
+        **({} if errors is None else {"adjustment_standard_error": errors}),
+    )
+
+
+def proxy_records(trades: Product, found: RiskEquivalent) -> list[Record]:
+    """Correlation risks are for one point, which is 0.01."""
+    risks = {}
+    for prefix, risk in (("", found.real_risk), ("proxy_", found.proxy_risk)):
+        risks[f"{prefix}cs01"] = np.ravel(risk.cs01.sum((-2, -1)))
+        risks[f"{prefix}correlation_point"] = np.ravel(risk.correlation) / 100
+    return rows_of(
+        **identity(trades),
+        engine=[found.matched.engine] * len(trades.maturity),
+        matched_spread_bp=1e4 * np.ravel(found.matched.par_spread),
+        proxy_attach_pct=100 * np.ravel(found.tranche.attach),
+        proxy_detach_pct=100 * np.ravel(found.tranche.detach),
+        par_spread_bp=1e4 * np.ravel(found.value.par_spread),
+        pv=np.ravel(found.value.pv),
+        mapping_point=np.ravel(found.mapping_risk) / 100,
+        **risks,
+    )

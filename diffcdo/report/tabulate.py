@@ -21,10 +21,9 @@ from diffcdo.market.market import Market
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
-from diffcdo.report import book_records, daily_records, fit_records, records, structured
-from diffcdo.report.dating import dated
+from diffcdo.report import book_records, daily_records, fit_records, records
 from diffcdo.report.results import ResultTable
-from diffcdo.report.tables import BOUNDS_TITLE, VALUE_TITLE, price_table, quotes_table, table
+from diffcdo.report.tables import BOUNDS_TITLE, VALUE_TITLE, dated, price_table, quotes_table, table
 
 Result = (
     Valuation | BookValuation | Greeks | Fit | LossDistribution | CounterpartyRisk | RiskEquivalent
@@ -70,7 +69,7 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
         rows = records.name_risk_records(records.in_a_row(result._trades), result)
         return _dated(table("Risk to each name", rows), result._market)
     if isinstance(result, RiskEquivalent):
-        rows = structured.proxy_records(records.in_a_row(result.real_risk._trades), result)
+        rows = records.proxy_records(records.in_a_row(result.real_risk._trades), result)
         return table("The risk-equivalent tranche", rows)
     if isinstance(result, PriceBounds):
         if not isinstance(trades, Product) or trades.coupon.shape != result.lower.shape:
@@ -84,7 +83,7 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
     trades, result = records.in_a_row(trades), jax.tree.map(jnp.ravel, result)
     if isinstance(result, Valuation):
         return price_table(VALUE_TITLE, records.price_records(trades, result))
-    return table("Counterparty risk", structured.counterparty_records(trades, result))
+    return table("Counterparty risk", records.counterparty_records(trades, result))
 
 
 def _dated(found: ResultTable, market: Market) -> ResultTable:

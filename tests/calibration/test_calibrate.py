@@ -12,7 +12,7 @@ import diffcdo as dc
 from diffcdo.calibration.driver import minimise
 from diffcdo.calibration.misfit import Misfit, Point
 from diffcdo.calibration.optimisers import LevenbergMarquardt, Optax
-from diffcdo.models.domains import Interval
+from diffcdo.models.parameters import Interval
 
 POOL = dc.Pool(names(6))
 MARKET = dc.bootstrap(stand_in_quotes(6), FLAT)

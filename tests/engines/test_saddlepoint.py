@@ -238,7 +238,7 @@ def test_a_job_that_is_too_large_is_refused_at_once(monkeypatch):
     with pytest.warns(UserWarning, match=r"5,000 names will take about \d+ minutes.*Saddlepoint"):
         engine_for(*large(5000), engine=EXACT)
     monkeypatch.setattr(limits, "machine_memory", lambda: 1e15)
-    with pytest.raises(dc.InputError, match=r"12,500 names would take about \d+ hours"):
+    with pytest.warns(UserWarning, match=r"12,500 names will take about \d+ hours"):
         prepare(*large(12_500), EXACT, Options(derivatives=True))
 
 

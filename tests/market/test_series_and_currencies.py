@@ -8,8 +8,7 @@ from support.cli import run, run_json
 from support.files import CASES
 
 import diffcdo as dc
-from diffcdo.market.calendars import following
-from diffcdo.market.currencies import STANDARDS
+from diffcdo.market.calendars import STANDARDS, following
 
 POOL = dc.Pool(["A"])
 

@@ -15,8 +15,7 @@ from diffcdo.core.payoff import Payoff
 from diffcdo.core.scenarios import LinearHazard, Scenarios
 from diffcdo.market.curves import Curves
 from diffcdo.models.base import NameTable, Scope
-from diffcdo.models.conditional_survival.clock import factor_times
-from diffcdo.models.conditional_survival.factors import MarketFactors, Rule
+from diffcdo.models.conditional_survival.factors import MarketFactors, Rule, factor_times
 from diffcdo.models.conditional_survival.loadings import explained_hazards, solve_loadings
 from diffcdo.models.factor import BoundFactorModel
 from diffcdo.models.marginals import Marginals

@@ -15,7 +15,7 @@ from diffcdo.models.copulas.one_factor import OneFactor, OneFactorModel
 from diffcdo.models.parameters import Parameter, label_of, within_bounds
 from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, repeated, stop_gradient
-from diffcdo.numerics.panels import REACH, normal_panels
+from diffcdo.numerics.quantiles import REACH, normal_panels
 from diffcdo.numerics.roots import implicit_root
 from diffcdo.numerics.special import normal_quantile
 

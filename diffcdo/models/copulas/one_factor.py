@@ -1,8 +1,4 @@
-"""Scenarios and paths for any model whose one factor is a function of a standard normal score.
-
-`Latent` serves those in which a name defaults if the common factor, plus noise of its own, is low
-enough.
-"""
+"""Scenarios and paths for any model whose one factor is a function of a standard normal score."""
 
 import abc
 import functools
@@ -12,7 +8,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffcdo.core.defaults import Sampler
@@ -21,14 +16,11 @@ from diffcdo.core.scenarios import Conditional, Continuum, Scenarios
 from diffcdo.models.base import Scope
 from diffcdo.models.factor import BoundFactorModel, FactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.numerics.arrays import epsilon, nudge, on_host, repeated
+from diffcdo.numerics.arrays import epsilon, nudge, on_host
 from diffcdo.numerics.derivatives import likelihood_ratio
 from diffcdo.numerics.modules import replace
-from diffcdo.numerics.panels import REACH, adapted_edges, normal_panels
 from diffcdo.numerics.programs import is_tracing, program
-from diffcdo.numerics.quantiles import Quantiles, noise_scores, sum_quantiles
-from diffcdo.numerics.special import normal_cdf, normal_quantile
-from diffcdo.numerics.student import Student
+from diffcdo.numerics.quantiles import REACH, adapted_edges, normal_panels
 
 
 class OneFactor(NamedTuple):
@@ -122,35 +114,3 @@ def _between_breaks(scores: Array, breaks: Array) -> tuple[Array, Array]:
     ones = jnp.ones_like(scores)
     moved, stretch = jax.jvp(lambda z: z + jnp.interp(z, knots, moves), (scores,), (ones,))
     return moved, jnp.log(stretch) - moved**2 / 2
-
-
-class Latent(NamedTuple):
-    """The noise is a standard t, or else a standard normal. Thresholds are quantiles of the sum."""
-
-    factor: Partial
-    noise: Student | None
-    quantiles: Quantiles
-
-    @classmethod
-    def of(cls, factor: Partial, noise: Student | None, breaks: Float[Array, " jump"]) -> "Latent":
-        levels = noise_scores()
-        if noise is not None:
-            levels = jnp.sign(levels) * jnp.sqrt(noise.dof * jnp.expm1(levels**2 / noise.dof))
-        return cls(factor, noise, sum_quantiles(factor, Partial(_tails, noise), levels, breaks))
-
-    def one_factor(self, probabilities: Float[Array, "date name"]) -> OneFactor:
-        thresholds = self.quantiles.at(normal_quantile(probabilities))
-        return OneFactor(_Shifted(thresholds, repeated(self.noise, len(thresholds))), self.factor)
-
-
-def _tails(noise: Student | None, x: Array) -> tuple[Array, Array]:
-    return (normal_cdf(x), normal_cdf(-x)) if noise is None else noise.tails(x)
-
-
-class _Shifted(Conditional):
-    thresholds: Float[Array, "*date name"]
-    noise: Student | None
-
-    def __call__(self, factors: Float[Array, " scenario"]) -> Float[Array, "name scenario"]:
-        """p(t | Z) = F(c(t) - factor(Z)), where F is the distribution function of the noise."""
-        return _tails(self.noise, self.thresholds[:, None] - factors[None])[0]

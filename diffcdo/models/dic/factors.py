@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffcdo.core.defaults import Draws
-from diffcdo.models.dic.convolved import COMMON_BLOCK, CommonVariable
+from diffcdo.models.dic.tabulated import COMMON_BLOCK, CommonVariable
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, nudge, repeated
 from diffcdo.numerics.correlation import common_first_root
 from diffcdo.numerics.hats import hat_weights, joint_hat_weights, neighbours, places

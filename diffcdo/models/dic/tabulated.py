@@ -1,23 +1,123 @@
-"""Moments of the loss where each name has one factor: section 3.3 of Li (2010)."""
+"""Moments of the loss where each name has one factor: section 3.3 of Li (2010).
+
+Where the factors are independent given one common variable, the normal approximation is convolved.
+Each factor's names then lose independently of the others'. So the transform of the pool's loss is a
+product over the factors, and the work grows only in proportion to their number.
+"""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
 
 from diffcdo.core.scenarios import Scenarios, name_moments
-from diffcdo.models.dic.convolved import CommonVariable, Tables, convolved_excess
-from diffcdo.numerics.arrays import einsum
-from diffcdo.numerics.devices import loop, shared_loop
+from diffcdo.numerics.arrays import einsum, repeated
+from diffcdo.numerics.devices import across_devices, loop, shared_loop
 from diffcdo.numerics.hats import neighbours
-from diffcdo.numerics.loops import map_where
+from diffcdo.numerics.loops import map_where, row_sums
 from diffcdo.numerics.modules import replace
 from diffcdo.numerics.special import normal_call
 
+_STRIDE = 16  # each frequency is the sum of a coarse one and a fine one
+COMMON_BLOCK = 48  # values of the common variable that are taken at once
+
+
+Tables = Float[Array, "factor node 2 date"]  # the mean and variance of each factor's names' loss
 _CHUNK = 256
 Moments = Float[Array, "scenario date"]
+
+
+class CommonVariable(NamedTuple):
+    """Values of one variable, given which the factors are independent."""
+
+    weights: Float[Array, "date common"]
+    given: Float[Array, "common node"]  # the probability of each node, for any of the factors
+
+
+def convolved_excess(
+    tables: Tables, mean: Array, common: CommonVariable, amounts: Array, strikes: Array, count: int
+) -> Float[Array, "date strike"]:
+    """E[max(L - strike, 0)] for strikes inside the range of losses, from `count` frequencies.
+
+    `mean` is E[L] at each date, and `amounts` are the names' losses on default.
+    """
+    margin = 8 * amounts.max() + 0.03 * amounts.sum() + 1e-9  # a normal loss overshoots both ends
+    period = amounts.sum() + 2 * margin
+    harmonics = np.arange(1, count + 1)
+    frequencies = 2 * np.pi * harmonics / period
+
+    transforms = _transforms(tables, common, frequencies[0], count)
+
+    # The payoff less a ramp is periodic, with corners at the strike and the period's ends. Fading
+    # out the last terms of its Fourier series keeps the error close to those corners.
+    corners = jnp.append(strikes, -margin)[:, None] * frequencies[None]
+    waves = jnp.stack([jnp.cos(corners), jnp.sin(corners)], axis=1)
+    fading = np.exp(-8 * (harmonics / count) ** 10)
+    terms = einsum("dcu,kcu,u->dk", transforms, waves, -2 * fading / (period * frequencies**2))
+    slope = (period - margin - strikes) / period
+    ramp = slope[None] * (mean[:, None] + margin + period * (slope[None] - 1) / 2)
+    return ramp + terms[:, :-1] - terms[:, -1:]
+
+
+def _transforms(tables: Tables, common: CommonVariable, first: Array, count: int) -> Array:
+    """E[exp(iuL)] at `count` multiples u of the first frequency: by date, real or imaginary part,
+    and frequency."""
+    means, variances = jnp.transpose(tables, (2, 3, 0, 1))
+    phases, decays = first * means, first**2 / 2 * variances
+
+    def one_block(date: tuple[Array, Array], block: tuple[Array, Array]) -> Array:
+        parts, (number, weights) = _normal_transforms(*date, count=count), block
+        (x, y), *others = zip(*einsum("cfuk,kg->cfug", parts, given[number]), strict=True)
+        for a, b in others:
+            x, y = x * a - y * b, x * b + y * a
+        return jnp.stack([einsum("ug,g->u", part, weights) for part in (x, y)])
+
+    def some_dates(dates: Any) -> Array:
+        rows, blocks = dates
+        return row_sums(blocks[1].any(2), one_block, rows, blocks, 2 * means[0].size * count)
+
+    given = jnp.swapaxes(common.given.reshape(-1, COMMON_BLOCK, common.given.shape[1]), 1, 2)
+    weights = common.weights.reshape(len(means), -1, COMMON_BLOCK)
+    numbers = repeated(jnp.arange(len(given)), len(means))
+    return across_devices(some_dates, ((phases, decays), (numbers, weights)))
+
+
+@eqx.filter_custom_jvp
+def _normal_transforms(phases: Array, decays: Array, *, count: int) -> Array:
+    """The real and imaginary parts of exp(i n phase - n^2 decay), for n from 1 to the count.
+
+    The arguments are by factor and node, and the result is by part, factor, n and node. Taking
+    powers saves all but one of the sines and cosines.
+    """
+
+    def powers(z: Complex[Array, "factor node"], count: int) -> Complex[Array, "factor count node"]:
+        _, each = jax.lax.scan(lambda last, _: (last * z, last), jnp.ones_like(z), length=count)
+        return jnp.swapaxes(each, 0, 1)
+
+    fine = powers(jnp.exp(1j * phases), _STRIDE + 1)
+    coarse, fine = powers(fine[:, -1], count // _STRIDE)[:, :, None], fine[:, None, 1:]
+    a, b = jnp.stack([coarse.real, coarse.imag]), jnp.stack([-coarse.imag, coarse.real])
+    harmonics = np.arange(1.0, count + 1).reshape(1, -1, _STRIDE, 1)
+    sizes = jnp.exp(-decays[:, None, None] * harmonics**2)
+    parts = sizes[None] * (a * fine.real[None] + b * fine.imag[None])
+    return parts.reshape(2, len(phases), count, -1)
+
+
+@_normal_transforms.def_jvp
+def _normal_transforms_jvp(primals: Any, tangents: Any, *, count: int) -> tuple[Array, Array]:
+    parts, harmonics = _normal_transforms(*primals, count=count), np.arange(1.0, count + 1)
+    d_phases, d_decays = (jnp.zeros_like(primals[0]) if d is None else d for d in tangents)
+    # As products, since XLA transposes those far better than it does a broadcast.
+    turn, fade = (
+        jnp.stack([einsum("uo,ok->uk", n[:, None], row[None]) for row in d])
+        for n, d in ((harmonics, d_phases), (-(harmonics**2), d_decays))
+    )
+    x, y = parts
+    return parts, jnp.stack([x * fade - y * turn, y * fade + x * turn])
 
 
 class TabulatedScenarios(Scenarios):
