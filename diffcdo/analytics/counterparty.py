@@ -14,7 +14,7 @@ from diffcdo.core.estimate import Estimate
 from diffcdo.core.layers import PoolSide
 from diffcdo.core.paths import SimulatedPaths
 from diffcdo.core.payoff import Expected, Payoff
-from diffcdo.core.scenarios import Barriers, Conditional, Outcomes, Scenarios, TypicalFractions
+from diffcdo.core.scenarios import Barriers, Conditional, Outcomes, Scenarios, Typical
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.engines.quadrature import ScenarioEngine
@@ -196,6 +196,6 @@ class _Others(Conditional):
     def stochastic(self) -> bool:
         return self.inner.stochastic
 
-    def typical(self) -> TypicalFractions:
+    def typical(self) -> Typical:
         fractions, steady = self.inner.typical()
-        return TypicalFractions(fractions[:, :-1], steady)
+        return Typical(fractions[:, :-1], steady)

@@ -128,7 +128,7 @@ def default_correlations(
     pool: Pool, market: Market, model: Model, horizon: DateLike
 ) -> Float[Array, "name name"]:
     """The correlations of the names' default indicators at a horizon. They are NaN for a name whose
-    fate is certain.
+    default probability is 0 or 1.
 
     Args:
         pool: the names, and how much of each.
@@ -145,10 +145,10 @@ def default_correlations(
     """
     pairs = joint_default_probabilities(pool, market, model, horizon)
     p = jnp.diag(pairs)
-    open_fate = (p > 0) & (p < 1)
-    scales = jax.lax.rsqrt(jnp.where(open_fate, p * (1 - p), 1))
+    uncertain = (p > 0) & (p < 1)
+    scales = jax.lax.rsqrt(jnp.where(uncertain, p * (1 - p), 1))
     correlations = (pairs - jnp.outer(p, p)) * jnp.outer(scales, scales)
-    return jnp.where(jnp.outer(open_fate, open_fate), correlations, jnp.nan)
+    return jnp.where(jnp.outer(uncertain, uncertain), correlations, jnp.nan)
 
 
 @program

@@ -14,8 +14,8 @@ from diffcdo.core.nested import Nest
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.engines.exact.engine import Exact
-from diffcdo.engines.exact.nested import exact_plans, joint_masses
-from diffcdo.engines.exact.recursion_plan import Recursion
+from diffcdo.engines.exact.nested import joint_masses
+from diffcdo.engines.exact.recursion_plan import Recursion, exact_plans
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import DateLike, listed
 from diffcdo.market.market import Market

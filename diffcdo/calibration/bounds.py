@@ -19,13 +19,7 @@ from diffcdo.display import Shown
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import on_device
 from diffcdo.numerics.programs import is_tracing
-from diffcdo.products.quotes import (
-    TrancheQuotes,
-    index_rows,
-    quote_label,
-    require_outstanding,
-    warn_of_single_name_dates,
-)
+from diffcdo.products.quotes import TrancheQuotes, check_quotes, index_rows, quote_label
 from diffcdo.products.tranche import Tranche, require_spot
 from diffcdo.wording import worded
 
@@ -87,8 +81,7 @@ def price_bounds(
         rule, shape = "from 0 to below 1 (1 bp is 0.0001)", (len(quotes.attach),)
         tolerance = numbers("tolerance", tolerance, lambda t: (t >= 0) & (t < 1), rule, shape=shape)
     _require_same_pool(trades, quotes)
-    require_outstanding(quotes, market)
-    warn_of_single_name_dates(quotes, market)
+    check_quotes(quotes, market)
     warn_of_float32()
     index = index_rows(quotes)
     market = adjust_to_index(market, quotes) if index.any() else market

@@ -21,10 +21,9 @@ from diffcdo.products.quotes import (
     ExpectedLosses,
     Quotes,
     TrancheQuotes,
+    check_quotes,
     index_rows,
     require_no_arbitrage,
-    require_outstanding,
-    warn_of_single_name_dates,
 )
 
 if TYPE_CHECKING:
@@ -84,8 +83,7 @@ def calibrate(
     require_type("model", model, Model, "a model, like BaseCorrelation()")
     require_type("quotes", quotes, Quotes, "TrancheQuotes or ExpectedLosses")
     asked = model.fitting()
-    require_outstanding(quotes, market)
-    warn_of_single_name_dates(quotes, market)
+    check_quotes(quotes, market)
     allowed = None
     if tolerance is not None:
         rule, shape = "above 0 and below 1 (1 bp is 0.0001)", (len(quotes.attach),)

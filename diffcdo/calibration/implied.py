@@ -31,12 +31,7 @@ from diffcdo.numerics.roots import find_root
 from diffcdo.pricing.preparation import engine_for_task, prepare
 from diffcdo.pricing.prices import price, priced, shaped
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.quotes import (
-    TrancheQuotes,
-    index_rows,
-    require_outstanding,
-    warn_of_single_name_dates,
-)
+from diffcdo.products.quotes import TrancheQuotes, check_quotes, index_rows
 from diffcdo.products.tranche import Tranche
 
 _GRID = (0, 0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.96, 0.99, 0.999)
@@ -79,8 +74,7 @@ def compound_correlation(
         0.589
     """
     require_type("quotes", quotes, TrancheQuotes, "TrancheQuotes")
-    require_outstanding(quotes, market)
-    warn_of_single_name_dates(quotes, market)
+    check_quotes(quotes, market)
     if index_rows(quotes).any():
         market = adjust_to_index(market, quotes)
     copula = GaussianCopula(0.3)

@@ -56,7 +56,7 @@ Drawing = Callable[[int], Draws] | None  # which gives them for so many factors
 
 
 class Followed(NamedTuple):
-    """Scenarios that each stand for one path of the factors, so can be compared across dates."""
+    """Scenarios in which scenario k is the same path of the factors at every date."""
 
     scenarios: Scenarios
     shifted: Callable[[int], tuple[Conditional, Array]]  # its conditional and factors, dates later

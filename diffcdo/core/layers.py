@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffcdo.core.paths import Amounts
 from diffcdo.core.payoff import Dates, Expected, OfSums, of_outstanding, outstanding
-from diffcdo.core.scenarios import Outcomes, RandomRecovery, Scenarios, TypicalFractions, moments
+from diffcdo.core.scenarios import Outcomes, RandomRecovery, Scenarios, Typical, moments
 from diffcdo.numerics.arrays import epsilon, nan_unless, repeated
 from diffcdo.numerics.modules import replace
 
@@ -67,9 +67,9 @@ class _OnSide(RandomRecovery):
         probabilities, recoveries = self.inner(factors)
         return Outcomes(probabilities, self._on_side(recoveries))
 
-    def typical(self) -> TypicalFractions:
+    def typical(self) -> Typical:
         recoveries, steady = self.inner.typical()
-        return TypicalFractions(self._on_side(recoveries), steady)
+        return Typical(self._on_side(recoveries), steady)
 
     def _on_side(self, recoveries: Array) -> Array:
         return jnp.where(self.losses, 1 - recoveries, recoveries)

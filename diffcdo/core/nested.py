@@ -146,7 +146,7 @@ def _paid(recoveries: Array, fixed: Array | None) -> Array:
 
 
 class NestedLoss(OfSums):
-    """The holdings are the names' notionals, seen through the layers."""
+    """The holdings are look-through notionals: each name's weight, times its layers' leverage."""
 
     nest: Nest
     amortises: bool = eqx.field(static=True)  # whether recoveries can retire any of the trades

@@ -38,7 +38,7 @@ class Outcomes(NamedTuple):
         return p if isinstance(p, Outcomes) else cls(p[None], recoveries[None, :, None])
 
 
-class TypicalFractions(NamedTuple):
+class Typical(NamedTuple):
     """Each outcome's typical recovery or LGD, near which those of the scenarios lie."""
 
     fractions: Float[Array, "outcome name"]  # unless they are steady, one row may stand for all
@@ -57,7 +57,7 @@ class Conditional(eqx.Module):
         """Whether recoveries vary with the scenario too, so that a call gives `Outcomes`."""
         return False
 
-    def typical(self) -> TypicalFractions:
+    def typical(self) -> Typical:
         """At one date, if it is `stochastic`."""
         raise NotImplementedError
 
@@ -155,7 +155,7 @@ class Scenarios(eqx.Module):
 
 
 class Continuum(Scenarios):
-    """Nodes of one continuous factor, in order. Each stands for all the values around it."""
+    """Quadrature nodes of one continuous factor, in order, and not atoms of a discrete one."""
 
     continuous: ClassVar[bool] = True
 

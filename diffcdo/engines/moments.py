@@ -38,12 +38,8 @@ class ConditionalNormal(QuadratureEngine):
         ...     map(str, range(30)), 0.02, 0.4, discount, date="2025-11-19"
         ... )
         >>> equity = dc.Tranche(dc.Pool(large.names), 0, 0.1, "1Y")
-        >>> print(
-        ...     round(
-        ...         float(dc.price(equity, large, model, engine=dc.ConditionalNormal()).par_spread),
-        ...         4,
-        ...     )
-        ... )
+        >>> value = dc.price(equity, large, model, engine=dc.ConditionalNormal())
+        >>> print(round(float(value.par_spread), 4))
         0.1172
     """
 

@@ -27,11 +27,10 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, knot_times
 from diffcdo.market.discount import DiscountCurve
 from diffcdo.market.hazards import MOST_HAZARD
-from diffcdo.market.labels import aligned, labels_of, near_name
+from diffcdo.market.labels import aligned, labels_of, near_name, spelt_out
 from diffcdo.market.layout import Layout
 from diffcdo.market.quotes import CdsQuotes, QuotedAs, by_name, levels_of
 from diffcdo.market.quoting import Levels, Quoting, checked_hazards, padded_levels
-from diffcdo.market.shocks import spelt_out
 from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_device, on_host
 from diffcdo.numerics.modules import replace
 
@@ -188,11 +187,8 @@ class Market(Shown):
             The new market.
 
         Examples:
-            >>> print(
-            ...     dc.price(tranches, market.with_defaults({"A": 0.125}), model).outstanding.round(
-            ...         4
-            ...     )
-            ... )
+            >>> seasoned = market.with_defaults({"A": 0.125})
+            >>> print(dc.price(tranches, seasoned, model).outstanding.round(4))
             [0.     0.0417]
         """
         if (names := labels_of(recoveries)) is None:

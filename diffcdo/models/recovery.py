@@ -12,13 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers, primal, require_type
-from diffcdo.core.scenarios import (
-    Conditional,
-    Outcomes,
-    RandomRecovery,
-    Scenarios,
-    TypicalFractions,
-)
+from diffcdo.core.scenarios import Conditional, Outcomes, RandomRecovery, Scenarios, Typical
 from diffcdo.display import Shown
 from diffcdo.market.quotes import RULES
 from diffcdo.models.marginals import Marginals
@@ -67,8 +61,8 @@ class _Recovering(RandomRecovery):
     levels: Float[Array, "*date outcome name"]
     steady: ClassVar[bool] = False
 
-    def typical(self) -> TypicalFractions:
-        return TypicalFractions(self.levels, self.steady)
+    def typical(self) -> Typical:
+        return Typical(self.levels, self.steady)
 
 
 def checked_recovery(recovery: Recovery | None) -> Recovery | None:

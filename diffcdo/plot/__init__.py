@@ -1,8 +1,14 @@
 """Plots in market units. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from diffcdo.plot.daily import through_time, waterfall
-from diffcdo.plot.fits import fit_errors, history, skew
-from diffcdo.plot.models import copula_samples, dic_factor, loss_distribution
+from diffcdo.plot.models import (
+    copula_samples,
+    dic_factor,
+    fit_errors,
+    history,
+    loss_distribution,
+    skew,
+)
 from diffcdo.plot.trades import deltas, expected_loss, overlap, spread_against_correlation
 
 __all__ = [

@@ -1,15 +1,27 @@
-"""Plots of what a model says of defaults."""
+"""Plots of what a model says of defaults, and of its calibration."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from diffcdo.analytics.distribution import LossDistribution
+from diffcdo.calibration.fit import Fit
+from diffcdo.calibration.objectives import running_widths
 from diffcdo.checks import InputError, Numbers, numbers, require_type
+from diffcdo.models.base import Model
+from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.dic.model import DefaultIndicatorCopula
-from diffcdo.plot.axes import Axes, by_label, labelled, log_scale, with_legend
+from diffcdo.plot.axes import Axes, by_label, labelled, log_scale, trade_labels, with_legend
+from diffcdo.pricing.prices import unchecked_price
+from diffcdo.products.quotes import TrancheQuotes
 
 _RAREST = 1e-5
+_OBJECTIVES = {
+    "bid-ask": "mean square error, in bid-ask widths²",
+    "chi-square": "chi-square",
+    "spread": "mean square error, in bp²",
+    None: "mean square error, in bp²",
+}
 
 
 def loss_distribution(
@@ -95,3 +107,106 @@ def copula_samples(uniforms: Numbers, *, ax: "Axes | None" = None) -> Axes:
     ax.plot(points[:, 0], points[:, 1], ".", markersize=3, alpha=0.5)
     ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
     return ax
+
+
+def skew(surface: Model, *, ax: "Axes | None" = None) -> Axes:
+    """Base correlation against detachment, for each maturity.
+
+    Args:
+        surface: a `BaseCorrelation`.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.skew(fit.model)
+        >>> print(ax.get_title())
+        Base correlation skew
+    """
+    require_type("surface", surface, BaseCorrelation, "a BaseCorrelation, like `fit.model`")
+    assert isinstance(surface, BaseCorrelation)
+    if surface.correlations is None:
+        raise InputError("this BaseCorrelation has no correlations: give some, or calibrate it")
+    ax = labelled(ax, "Base correlation skew", "detachment, % of the pool", "base correlation, %")
+    rows = 100 * np.reshape(surface.correlations, (len(surface.maturities), -1))
+    lines = [ax.plot(100 * np.array(surface.strikes), row, "o-")[0] for row in rows]
+    return with_legend(ax, list(zip(lines, map(str, surface.maturities), strict=True)))
+
+
+def fit_errors(fit: Fit | Mapping[str, Fit], *, ax: "Axes | None" = None) -> Axes:
+    """Each fitted quote's error, against its bid-ask if it has one, and otherwise its tolerance.
+    Several fits must be to the same quotes.
+
+    Args:
+        fit: a `Fit`, or a dict of several by label.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.fit_errors(fit)
+        >>> print(ax.get_title())
+        Fit against tolerance
+    """
+    fits = by_label("fit", fit, Fit, "a Fit")
+    first = next(iter(fits.values()))
+    quotes, labels = first.quotes, trade_labels(first.quotes)
+    if any(trade_labels(other.quotes) != labels for other in fits.values()):
+        raise InputError("fits that are plotted together must be to the same quotes")
+    rows = np.flatnonzero(np.isfinite([each.tolerances for each in fits.values()]).any(0))
+    allowed, band = np.min([each.tolerances for each in fits.values()], axis=0), "tolerance"
+    if isinstance(quotes, TrancheQuotes) and quotes.bid_ask is not None:
+        values = unchecked_price(quotes.tranches, first.market, first.model, first.engine)
+        widths = running_widths(values, quotes.upfront, quotes.bid_ask)
+        allowed, band = np.asarray(widths) / 2, "bid-ask"
+    unit = "expected loss" if first.objective is None else "running spread"
+    ax = labelled(ax, f"Fit against {band}", "tranche", f"model less market, bp of {unit}")
+    places, half = np.arange(len(rows)), 1e4 * allowed[rows]
+    entries: list = [(ax.bar(places, 2 * half, bottom=-half, color="0.8"), band)]
+    for k, (label, each) in enumerate(fits.items()):
+        beside = places + 0.18 * (k - (len(fits) - 1) / 2)
+        [marks] = ax.plot(beside, 1e4 * np.asarray(each.residuals)[rows], "osD^v"[k % 5])
+        entries.append((marks, label or "error"))
+    reach = 1e4 * max(np.abs(each.residuals[rows]).max() for each in fits.values())
+    ax.use_sticky_edges = False
+    if reach > 20 * half.max():  # so that the band stays in sight
+        linear = 10 ** np.ceil(np.log10(half.max()))
+        ax.set_yscale("symlog", linthresh=linear, linscale=2)
+        ax.set_ylabel(f"{ax.get_ylabel()}\n(log scale beyond ±{linear:g})")
+        ax.yaxis.set_major_formatter(lambda y, _: f"{y:,g}")
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.set_xticks(places, [labels[row] for row in rows], rotation=90 * (len(rows) > 7))
+    return with_legend(ax, entries)
+
+
+def history(fit: Fit | Mapping[str, Fit], *, ax: "Axes | None" = None) -> Axes:
+    """The objective at each of the optimiser's steps. A DIC's has its penalties in it too.
+
+    Args:
+        fit: the `Fit` of a factor model, or a dict of several by label.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = dc.plot.history(dc.calibrate(dc.GaussianCopula(), quotes, market))
+        >>> print(ax.get_title())
+        The optimiser's history
+    """
+    fits = by_label("fit", fit, Fit, "a Fit")
+    if not all(len(each.history) for each in fits.values()):
+        raise InputError("base correlation is solved strike by strike, so its fit has no history")
+    measures = {_OBJECTIVES[each.objective] for each in fits.values()}
+    measure = measures.pop() if len(measures) == 1 else "objective"
+    ax = labelled(ax, "The optimiser's history", "step", measure)
+    entries = []
+    for label, each in fits.items():
+        [line] = ax.plot(np.asarray(each.history), ".-")
+        name = label or type(each.model).__name__
+        entries.append((line, f"{name}, with penalties" if each.smoothness else name))
+    ax.locator_params("x", integer=True)
+    log_scale(ax)
+    return with_legend(ax, entries)

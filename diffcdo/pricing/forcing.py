@@ -8,13 +8,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.core.defaults import Drawing, JointDefaults, Sampler
 from diffcdo.core.estimate import Estimate
-from diffcdo.core.scenarios import (
-    Conditional,
-    Outcomes,
-    RandomRecovery,
-    Scenarios,
-    TypicalFractions,
-)
+from diffcdo.core.scenarios import Conditional, Outcomes, RandomRecovery, Scenarios, Typical
 from diffcdo.engines.base import Engine
 from diffcdo.numerics.arrays import repeated
 from diffcdo.numerics.modules import replace
@@ -85,8 +79,8 @@ class _ForcedOutcomes(RandomRecovery):
         kept = (p * (1 - self.extra[None, :, None]), recoveries)
         return Outcomes(*(jnp.append(a, b[None], 0) for a, b in zip(kept, added, strict=True)))
 
-    def typical(self) -> TypicalFractions:
+    def typical(self) -> Typical:
         fractions, steady = self.inner.typical()
-        return TypicalFractions(
+        return Typical(
             jnp.append(fractions, self.recoveries[None], 0) if steady else fractions, steady
         )

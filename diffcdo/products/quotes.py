@@ -172,7 +172,12 @@ def realised_by(quotes: Quotes, market: Market) -> np.ndarray | None:
     return concrete(holdings_of(quotes.pool.names, quotes.pool.notionals, market)[1].realised)
 
 
-def warn_of_single_name_dates(quotes: Quotes, market: Market) -> None:
+def check_quotes(quotes: Quotes, market: Market) -> None:
+    _require_outstanding(quotes, market)
+    _warn_of_single_name_dates(quotes, market)
+
+
+def _warn_of_single_name_dates(quotes: Quotes, market: Market) -> None:
     """An index ends in June or December. Until December 2015, a tenor of a single name did so for
     only half of each year."""
     tenors = (x for x in quotes.maturity if isinstance(x, str) and x.endswith("Y"))
@@ -180,11 +185,11 @@ def warn_of_single_name_dates(quotes: Quotes, market: Market) -> None:
         if (end := end_of(tenor, market.date, "market")).month not in (6, 12):
             advice = f"give the index's {worded('`series`', '--series')}, or dates"
             problem = f"{tenor} ends on {end}, as a single name's CDS does, but an index's does not"
-            warnings.warn(f"{problem}: {advice}", stacklevel=3)
+            warnings.warn(f"{problem}: {advice}", stacklevel=4)
             return
 
 
-def require_outstanding(quotes: Quotes, market: Market) -> None:
+def _require_outstanding(quotes: Quotes, market: Market) -> None:
     realised = realised_by(quotes, market)
     if realised is None:
         return

@@ -8,7 +8,6 @@ have only a derivative.
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -18,27 +17,21 @@ from jaxtyping import Array, Float, Int
 
 from diffcdo.checks import is_traced, primal
 from diffcdo.core.defaults import JointDefaults
-from diffcdo.core.nested import Nest, NestedLoss, Network
+from diffcdo.core.nested import NestedLoss, Network
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.base import Job, Refusal
 from diffcdo.engines.exact.enumeration import state_losses, state_masses
-from diffcdo.engines.exact.recursion_plan import (
-    MOST_BYTES,
-    MOST_LEVELS,
-    Cost,
-    Enter,
-    Fold,
-    Recursion,
-    planned,
-)
+from diffcdo.engines.exact.recursion_plan import Enter, Fold, Recursion, exact_plans
 from diffcdo.engines.quadrature import PoolMean, ScenarioEngine
 from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.derivatives import nan_gradient
 
 # By default the recursion is used up to about a quarter of a minute's work, or of compiling.
 _MOST_WORK, _MOST_STEPS = 3e10, 100
-_MOST_TANGLED = 14  # names that are enumerated, where they overlap so much that no recursion helps
+_MOST_ENUMERATED = (
+    14  # names that are enumerated, where they overlap so much that no recursion helps
+)
 _SIMULATE = "leave out the engine, or use MonteCarlo(key)"
 _DENSE = 16  # a matrix product is the faster, unless it has this many times more terms
 
@@ -84,11 +77,12 @@ class ExactNested(ScenarioEngine):
 def planned_recursion(payoff: NestedLoss, job: Job) -> ExactNested:
     pool, attach, detach = job.recoveries, primal(payoff.attach), primal(payoff.detach)
     highest = [1.0, 1.0] if attach is None or detach is None else [detach.max(), 1 - attach.min()]
-    few = len(pool.names) <= _MOST_TANGLED and not pool.stochastic
+    few = len(pool.names) <= _MOST_ENUMERATED and not pool.stochastic
     given = (payoff.nest, pool.means, payoff.fixed_recovery)
     moving = pool.varying == "recoveries" or is_traced(given)
+    tops = highest[: 1 + payoff.amortises]
     try:
-        plans, costs = exact_plans(*given, highest[: 1 + payoff.amortises], pool.stochastic, moving)
+        plans, costs = exact_plans(*given, tops, pool.stochastic, moving, _SIMULATE)
     except Refusal:
         if few:
             return ExactNested(())
@@ -100,47 +94,6 @@ def planned_recursion(payoff: NestedLoss, job: Job) -> ExactNested:
     if costly and not few:
         raise Refusal(f"the exact recursion would be slow: {_SIMULATE}")
     return ExactNested(() if few and (costly or work > 2**18) else plans)
-
-
-def exact_plans(
-    nest: Nest,
-    recoveries: Array,
-    fixed: Array | None,
-    highest: Sequence[float],
-    stochastic: bool,
-    moving: bool,
-    otherwise: str = _SIMULATE,
-) -> tuple[tuple[Recursion, ...], list[Cost]]:
-    """One for each of the `highest` sums that matter. `otherwise` is advice if there is none."""
-    if stochastic:
-        raise Refusal(f"the exact recursion needs fixed recoveries: {otherwise}")
-    if (networks := nest.known_networks(recoveries, fixed)) is None:
-        raise Refusal(
-            "the exact recursion takes its states from the recoveries, weights and layers' "
-            "strikes, so these cannot be arguments of `jit` or `vmap`: close over them, or "
-            + otherwise
-        )
-    plans, costs = [], []
-    for network, top in zip(networks, highest, strict=False):
-        plan, cost = planned(network, np.asarray(nest.holds), float(top), moving=moving)
-        if plan is None or cost.memory > MOST_BYTES:
-            raise Refusal(f"{_too_large(cost)}: {otherwise}")
-        plans.append(plan)
-        costs.append(cost)
-    return tuple(plans), costs
-
-
-def _too_large(cost: Cost) -> str:
-    states = f"{cost.states:,.0f}" if cost.states < 1e15 else f"{cost.states:.2g}"
-    if math.isinf(cost.memory):
-        return (
-            f"the exact recursion would need over {states} states, since the losses of a pool "
-            f"share no small unit, and may have at most {MOST_LEVELS:,} values"
-        )
-    return (
-        f"the exact recursion would need {states} states and {cost.memory / 1e9:,.3g} GB, and its "
-        f"limit is {MOST_BYTES / 1e9:g} GB"
-    )
 
 
 class _State(NamedTuple):

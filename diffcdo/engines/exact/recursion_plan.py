@@ -8,12 +8,15 @@ axis is folded into its parent's.
 import functools
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array
 
-from diffcdo.core.nested import Network
+from diffcdo.core.nested import Nest, Network
+from diffcdo.engines.base import Refusal
 from diffcdo.numerics.arrays import epsilon
 
 MOST_BYTES, MOST_LEVELS = 2 * 10**9, 2**14
@@ -228,3 +231,44 @@ class _Walk:
         self.states.append(self._count())
         self.work += 4 * self.states[-1]
         self.most_open = max(self.most_open, sum(len(x) > 1 for x in self.levels.values()))
+
+
+def exact_plans(
+    nest: Nest,
+    recoveries: Array,
+    fixed: Array | None,
+    highest: Sequence[float],
+    stochastic: bool,
+    moving: bool,
+    otherwise: str,
+) -> tuple[tuple[Recursion, ...], list[Cost]]:
+    """One for each of the `highest` sums that matter. `otherwise` is advice if there is none."""
+    if stochastic:
+        raise Refusal(f"the exact recursion needs fixed recoveries: {otherwise}")
+    if (networks := nest.known_networks(recoveries, fixed)) is None:
+        raise Refusal(
+            "the exact recursion takes its states from the recoveries, weights and layers' "
+            "strikes, so these cannot be arguments of `jit` or `vmap`: close over them, or "
+            + otherwise
+        )
+    plans, costs = [], []
+    for network, top in zip(networks, highest, strict=False):
+        plan, cost = planned(network, np.asarray(nest.holds), float(top), moving=moving)
+        if plan is None or cost.memory > MOST_BYTES:
+            raise Refusal(f"{_too_large(cost)}: {otherwise}")
+        plans.append(plan)
+        costs.append(cost)
+    return tuple(plans), costs
+
+
+def _too_large(cost: Cost) -> str:
+    states = f"{cost.states:,.0f}" if cost.states < 1e15 else f"{cost.states:.2g}"
+    if math.isinf(cost.memory):
+        return (
+            f"the exact recursion would need over {states} states, since the losses of a pool "
+            f"share no small unit, and may have at most {MOST_LEVELS:,} values"
+        )
+    return (
+        f"the exact recursion would need {states} states and {cost.memory / 1e9:,.3g} GB, and its "
+        f"limit is {MOST_BYTES / 1e9:g} GB"
+    )

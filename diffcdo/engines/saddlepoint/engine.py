@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffcdo.core.layers import LossLayers
 from diffcdo.core.payoff import Payoff
-from diffcdo.core.scenarios import Conditional, Scenarios, TypicalFractions, may_cross
+from diffcdo.core.scenarios import Conditional, Scenarios, Typical, may_cross
 from diffcdo.engines.base import Engine, Job, setting
 from diffcdo.engines.quadrature import QuadratureEngine
 from diffcdo.engines.saddlepoint.accuracy import PoolLosses, estimated_error, pool_losses
@@ -73,7 +73,7 @@ class Saddlepoint(QuadratureEngine):
         self, scenarios: Scenarios, layers: LossLayers
     ) -> Float[Array, "date layer"]:
         """E[(L - lower)+], or 0 for a `lower` that is not inside the range of losses."""
-        typical = TypicalFractions(jnp.ones((1, len(layers.amounts))), steady=True)
+        typical = Typical(jnp.ones((1, len(layers.amounts))), steady=True)
         if scenarios.conditional.stochastic:
             typical = take(scenarios.conditional, 0).typical()
             if typical.steady:

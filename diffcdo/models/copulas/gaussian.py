@@ -18,12 +18,7 @@ from diffcdo.market.labels import aligned, labels_of
 from diffcdo.market.layout import Layout
 from diffcdo.models.base import Fitting, Scope
 from diffcdo.models.copulas.copula import Copula
-from diffcdo.models.copulas.gaussian_scenarios import (
-    MOST_SUMMED,
-    BoundElliptical,
-    BoundOneGaussian,
-    Margin,
-)
+from diffcdo.models.copulas.probit import MOST_SUMMED, BoundElliptical, BoundOneGaussian, Margin
 from diffcdo.models.parameters import CorrelationMatrix, Interval, Parameter
 from diffcdo.models.recovery import DiscreteRecovery, Recovery, checked_recovery
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, nudge, on_host

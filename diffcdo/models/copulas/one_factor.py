@@ -36,7 +36,7 @@ class OneFactorModel(FactorModel):
         """For names with these default probabilities, which are strictly between 0 and 1."""
 
     def tables(self) -> Any:
-        """Whatever is costly and depends on its parameters alone, which is kept between prices."""
+        """Costly arrays that depend on its parameters alone. They are cached between prices."""
         return None
 
     def breaks(self) -> Float[Array, " jump"]:

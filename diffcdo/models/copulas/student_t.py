@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import Numbers
 from diffcdo.models.copulas.gaussian import Elliptical
-from diffcdo.models.copulas.gaussian_scenarios import Margin
+from diffcdo.models.copulas.probit import Margin
 from diffcdo.models.parameters import Interval, Parameter
 from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.student import Student, checked_dof

@@ -9,16 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import (
-    InputError,
-    Numbers,
-    concrete,
-    distinct_names,
-    listing,
-    numbers,
-    require_type,
-)
+from diffcdo.checks import Numbers, concrete, distinct_names, listing, numbers, require_type
 from diffcdo.core.defaults import Outline
+from diffcdo.errors import InputError
 from diffcdo.market.labels import aligned
 from diffcdo.market.layout import Layout
 from diffcdo.market.quotes import RULES
