@@ -93,7 +93,7 @@ def _room_for_programs():
     _room["next count"] = time.monotonic() + 1
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def _programs_of_processes(tmp_path_factory):
     return tmp_path_factory.mktemp("programs")
 
@@ -101,7 +101,7 @@ def _programs_of_processes(tmp_path_factory):
 @pytest.fixture
 def hasty_processes(_programs_of_processes, monkeypatch):
     """For a test that starts processes, but is not about how they compile. They compile as this one
-    does, and keep their programs for each other."""
+    does, and those of one module keep their programs for each other."""
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(_programs_of_processes))
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.15")

@@ -73,34 +73,34 @@ def test_grad_in_whole_objects():
     assert_close(by_trades.detach.sum(), strikes)
 
 
+def par_spread(x, by_name):
+    """After moves in spread, in correlation and in the recoveries of some names. Unlike that of a
+    value, its gradient depends on the legs too."""
+    cds = bumped(bumped(CDS, "spreads", 0.01 * x[0]), "recoveries", x[2] * by_name)
+    return dc.price(TRADES, dc.bootstrap(cds, FLAT), dc.GaussianCopula(0.3 + x[1])).par_spread[1]
+
+
+hessian = jax.jit(jax.hessian(par_spread))
+
+
 @pytest.mark.long
 def test_hessian_in_spread_correlation_and_recovery():
-    """Of a par spread, whose gradient depends on the values too."""
-
-    def value(x):
-        cds = bumped(bumped(CDS, "spreads", 0.01 * x[0]), "recoveries", x[2] * unit(14, 8))
-        market = dc.bootstrap(cds, FLAT)
-        return dc.price(TRADES, market, dc.GaussianCopula(0.3 + x[1])).par_spread[1]
+    one = unit(14, 8)
 
     def second(u, v):
-        return central(lambda h: central(lambda k: value(h * u + k * v), 2e-4), 2e-4)
+        return central(lambda h: central(lambda k: par_spread(h * u + k * v, one), 2e-4), 2e-4)
 
     expected = [[second(u, v) for u in np.eye(3)] for v in np.eye(3)]
-    assert_close(jax.jit(jax.hessian(value))(jnp.zeros(3)), expected)
+    assert_close(hessian(np.zeros(3), one), expected)
 
 
 @pytest.mark.long
 def test_derivatives_of_a_vmap_are_those_of_its_members():
     """There are as many members as tranches, so that swapped axes would raise no error."""
-
-    def value(x):
-        market = bumped(bumped(dc.bootstrap(CDS, FLAT), "hazards", x[0]), "recoveries", x[1])
-        return dc.price(TRADES, market, dc.GaussianCopula(0.3 + x[2])).par_spread[1]
-
-    points = jnp.array([[0, 0.013, 0], [0.02, 0.051, 0.1]])
-    hessian = jax.jit(jax.hessian(lambda x: jax.vmap(value)(x).sum()))(points)
-    assert_close(hessian[1, :, 1], jax.jit(jax.hessian(value))(points[1]), 1e-10)
-    assert not hessian[0, :, 1].any()
+    points, every = np.array([[0, 0, 0.013], [1.2, 0.1, 0.051]]), np.ones(14)
+    whole = jax.jit(jax.hessian(lambda x: jax.vmap(par_spread, (0, None))(x, every).sum()))(points)
+    assert_close(whole[1, :, 1], hessian(points[1], every), 1e-10)
+    assert not whole[0, :, 1].any()
 
 
 @pytest.mark.long
