@@ -80,6 +80,10 @@ class Engine(Shown):
         """A plan that serves more pools than this one, so that a book compiles fewer programs."""
         return self
 
+    def by_recovery_if(self, wanted: Array) -> "Engine":
+        """One that may skip derivatives in the recoveries at run time, unless they are wanted."""
+        return self
+
     def in_parts(self, work: Callable[["Engine"], Any]) -> Estimate:
         """The results of some work on each independent part of its sample, if it has one."""
         return Estimate.exact(work(self))

@@ -19,11 +19,9 @@ from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.contract import Contract
 
-SPREADS_AND_MODEL = ("hazards", "basis", "model")
 
-
-def slopes_of(problem: Problem, weights: Weights = PV) -> Slopes:
-    return jacobian(problem, priced(problem).expected, weights)
+def slopes_of(problem: Problem, *inputs: str, weights: Weights = PV) -> Slopes:
+    return jacobian(problem, priced(problem).expected, weights, inputs)
 
 
 @program
@@ -33,7 +31,7 @@ def sampled_slopes(problem: Problem, slopes: QuoteSlopes) -> tuple[Slopes, Any]:
 
     def of_part(engine: Engine) -> Slopes:
         part = replace(problem, engine=engine)
-        return jacobian(part, part.expect().mean, inputs=SPREADS_AND_MODEL)
+        return jacobian(part, part.expect().mean)
 
     def reported(by: Slopes) -> tuple[Any, ...]:
         cs01 = cs01_of(by["hazards"], slopes.hazards)
@@ -56,7 +54,7 @@ def parallel_convexity(
 
     def total_cs01(bp: Any) -> Float[Array, " trade"]:
         curves = problem.curves._replace(hazards=hazards + BASIS_POINT * bp * moves.sum(2))
-        by_hazard = slopes_of(replace(problem, curves=curves))["hazards"]
+        by_hazard = slopes_of(replace(problem, curves=curves), "hazards")["hazards"]
         return cs01_of(by_hazard, quote_slopes(curves, quoting).hazards).sum((1, 2))
 
     totals = each(total_cs01, bump * np.arange(1, 4))
@@ -69,7 +67,7 @@ def loss_ratios(
 ) -> tuple[Float[Array, "trade name"], Float[Array, " trade"]]:
     """The change in each trade's expected loss at maturity over that in the names', weighted by
     their shares of the pool: as each name's quotes move in parallel, and as all do."""
-    by_hazard = slopes_of(problem, Weights(expected_loss=1.0))["hazards"]
+    by_hazard = slopes_of(problem, "hazards", weights=Weights(expected_loss=1.0))["hazards"]
     return _loss_ratios(problem.contract, problem.curves, by_hazard, slopes)
 
 

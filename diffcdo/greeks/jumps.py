@@ -48,7 +48,7 @@ def jumps_by_forcing(problem: Problem) -> Float[Array, "trade name"]:
         def slopes(part: Any) -> Array:
             own = (np.arange(parts) == part)[None, :, None] * np.eye(size)[:, None]
             cotangents = own.reshape(size, 2, -1, 1) * np.ones((1, 1, 1, before.shape[2]))
-            return expectation_slopes(some, cotangents)["forced"]
+            return expectation_slopes(some, cotangents, ("forced",))["forced"]
 
         return each(slopes, np.arange(parts)).swapaxes(0, 1)
 

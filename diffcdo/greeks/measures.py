@@ -203,7 +203,8 @@ class Greeks(ByModel):
     def _with_quotes_held(self) -> tuple[Array, Array]:
         """`recovery` and `ir01`."""
         task = self._task(Options(varying="recoveries"))
-        by, by_hazard = slopes_of(task.problem), task.in_pool(self._partials["hazards"])
+        by = slopes_of(task.problem, "recoveries", "rates")
+        by_hazard = task.in_pool(self._partials["hazards"])
         added = on_host(through_bootstrap(by_hazard, task.problem.curves, task.quoting))
         by_recovery, by_rate = by["recoveries"] + added[0], by["rates"] + added[1]
         return task.by_name(by_recovery), task.by_trade(BASIS_POINT * by_rate)

@@ -10,15 +10,15 @@ form one chain, since XLA hands independent ones to other threads, at more cost 
 """
 
 from collections.abc import Callable
+from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 Level = Float[Array, "count group scenario"]
 _TERMS = 17
-_MOST_UNROLLED = 4
 _MOST_WRITTEN_OUT = 5  # counts. For so few, padding would cost more than the products do
 
 
@@ -50,7 +50,8 @@ def leave_one_out(
     for level in reversed(levels[:-1]):
         left, right = jnp.split(level, 2, axis=1)
         size = len(level) - 1
-        table = jnp.pad(table, ((0, 0), (0, 2 * size - table.shape[1]), (0, 0), (0, 0)))
+        terms = len(level) + -len(level) % min(len(level), _TERMS)
+        table = _padded(table, 1, 0, size - 1 + terms - table.shape[1])
         table = jnp.concatenate([_average(table, right, size), _average(table, left, size)], axis=2)
     return table[:, 0, :events]
 
@@ -60,37 +61,38 @@ def _convolve(left: Level, right: Level) -> Level:
     if size <= _MOST_WRITTEN_OUT:
         pairs = [range(max(0, n - size + 1), min(n + 1, size)) for n in range(2 * size - 1)]
         return jnp.stack([sum(left[n - k] * right[k] for k in ks) for n, ks in enumerate(pairs)])
-    margin = min(size, _TERMS) - 1
-    wide = jnp.pad(left, ((margin, margin), (0, 0), (0, 0)))
+    terms = min(size, _TERMS)
+    wide, rows = _padded(left, 0, terms - 1, terms - 1), size + terms - 1
 
-    def add(total: Array, start: int | Array, part: Level) -> Array:
-        rows = size + len(part) - 1
-        terms = sum(wide[margin - k : margin - k + rows] * part[k][None] for k in range(len(part)))
-        terms += lax.dynamic_slice_in_dim(total, start, rows)
-        return lax.dynamic_update_slice_in_dim(total, terms, start, 0)
+    def add(total: Array, start: Any, part: Level) -> Array:
+        added = sum(wide[terms - 1 - k :][:rows] * part[k][None] for k in range(terms))
+        added += lax.dynamic_slice_in_dim(total, start, rows, allow_negative_indices=False)
+        return lax.dynamic_update_slice_in_dim(total, added, start, 0, allow_negative_indices=False)
 
-    return _fold(add, jnp.zeros_like(left, shape=(2 * size - 1, *left.shape[1:])), right)
+    zeros = jnp.zeros_like(left, shape=(2 * size - 1 + -size % terms, *left.shape[1:]))
+    return _fold(add, zeros, right)[: 2 * size - 1]
 
 
 def _average(table: Array, masses: Level, size: int) -> Array:
     """The sum over k of masses[k] * table[:, count + k], for the first `size` counts."""
+    terms = min(len(masses), _TERMS)
 
-    def add(total: Array, start: int | Array, part: Level) -> Array:
-        window = lax.dynamic_slice_in_dim(table, start, size + len(part) - 1, axis=1)
-        return total + sum(window[:, k : k + size] * part[k][None, None] for k in range(len(part)))
+    def add(total: Array, start: Any, part: Level) -> Array:
+        rows = size + terms - 1
+        window = lax.dynamic_slice_in_dim(table, start, rows, 1, allow_negative_indices=False)
+        return total + sum(window[:, k : k + size] * part[k][None, None] for k in range(terms))
 
     return _fold(add, jnp.zeros_like(table[:, :size]), masses)
 
 
-def _fold(add: Callable[[Array, int | Array, Level], Array], total: Array, masses: Level) -> Array:
-    """Adds in `masses`, `_TERMS` counts at a time: by a loop if many, to bound compile time."""
-    looped = len(masses) // _TERMS if len(masses) > _MOST_UNROLLED * _TERMS else 0
+def _fold(add: Callable[[Array, Any, Level], Array], total: Array, masses: Level) -> Array:
+    """Adds in `masses`, `_TERMS` counts at a time."""
+    if len(masses) <= _TERMS:
+        return add(total, 0, masses)
+    parts = _padded(masses, 0, 0, -len(masses) % _TERMS).reshape(-1, _TERMS, *masses.shape[1:])
+    starts = _TERMS * np.arange(len(parts))
+    return lax.scan(lambda total, x: (add(total, *x), None), total, (starts, parts))[0]
 
-    def step(k: Array, total: Array) -> Array:
-        return add(total, k * _TERMS, lax.dynamic_slice_in_dim(masses, k * _TERMS, _TERMS))
 
-    if looped:
-        total = jax.lax.fori_loop(0, looped, step, total)
-    for start in range(looped * _TERMS, len(masses), _TERMS):
-        total = add(total, start, masses[start : start + _TERMS])
-    return total
+def _padded(x: Array, axis: int, before: int, after: int) -> Array:
+    return jnp.pad(x, [(before, after) if k == axis else (0, 0) for k in range(x.ndim)])

@@ -29,7 +29,16 @@ def normal_call(mean: Array, variance: Array, strike: Array) -> Array:
 
 def normal_quantile(p: Array) -> Array:
     """Finite at 0 and 1, which it takes to be one rounding error inside the range."""
-    return ndtri(nudge(p, 1e-16, 1 - epsilon()))
+    return _quantile(nudge(p, 1e-16, 1 - epsilon()))
+
+
+_quantile = jax.custom_jvp(lambda p: ndtri(p))  # whose own derivative is thrice its size to compile
+
+
+@_quantile.defjvp
+def _quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    x = _quantile(*primals)
+    return x, tangents[0] / normal_pdf(x)
 
 
 def cumulative_hazard(p: Array) -> Array:

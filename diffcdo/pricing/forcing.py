@@ -4,13 +4,14 @@ in the chance of a forced default is the whole effect of that default."""
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffcdo.core.defaults import Drawing, JointDefaults, Sampler
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.scenarios import Conditional, Outcomes, RandomRecovery, Scenarios, Typical
 from diffcdo.engines.base import Engine
 from diffcdo.numerics.arrays import repeated
+from diffcdo.numerics.loops import apart, when
 from diffcdo.numerics.modules import replace
 from diffcdo.pricing.problem import Problem
 
@@ -28,9 +29,12 @@ class Forcing(Engine):
 
     engine: Engine
     extra: Float[Array, "date name"]
+    wanted: Bool[Array, ""]  # or else the derivative in `extra` is skipped at run time
 
     def expect(self, payoff: Any, defaults: JointDefaults) -> Estimate:
-        return self.engine.expect(payoff, _WithForced(defaults.curves, defaults, self.extra))
+        return self.engine.expect(
+            payoff, _WithForced(defaults.curves, defaults, self.extra, self.wanted)
+        )
 
 
 class _WithForced(JointDefaults):
@@ -38,6 +42,7 @@ class _WithForced(JointDefaults):
 
     inner: JointDefaults
     extra: Float[Array, "date name"]
+    wanted: Bool[Array, ""]
 
     def probabilities(self, times: Array) -> Array:
         p = self.inner.probabilities(times)
@@ -55,17 +60,18 @@ class _WithForced(JointDefaults):
 
     def _forced(self, inner: Any) -> Conditional:
         if not inner.stochastic:
-            return _Forced(inner, self.extra)
+            return _Forced(inner, self.extra, repeated(self.wanted, len(self.extra)))
         return _ForcedOutcomes(inner, self.extra, repeated(self.curves.recoveries, len(self.extra)))
 
 
 class _Forced(Conditional):
     inner: Conditional
     extra: Float[Array, "*date name"]
+    wanted: Bool[Array, "*date"]
 
     def __call__(self, factors: Array) -> Float[Array, "name scenario"]:
-        p = self.inner(factors)
-        return p + self.extra[:, None] * (1 - p)
+        p = apart(lambda: self.inner(factors))
+        return p + when(self.wanted, lambda: self.extra[:, None] * (1 - p))
 
 
 class _ForcedOutcomes(RandomRecovery):

@@ -19,7 +19,7 @@ from diffcdo.pricing.problem import Problem, of_trades
 from diffcdo.products.contract import Contract
 
 CURVE_FIELDS = ("hazards", "basis", "recoveries", "rates")
-EVERY_INPUT = (*CURVE_FIELDS, "model", "forced")
+SPREADS_AND_MODEL = ("hazards", "basis", "model")
 Slopes = dict[str, Any]  # by input, each with a first axis of trades
 Cotangents = Float[Array, "trade 2 layer date"]  # of each trade's figure, in the `Expected` payoffs
 
@@ -39,7 +39,7 @@ def jacobian(
     problem: Problem,
     expected: Expected,
     weights: Weights = PV,
-    inputs: tuple[str, ...] = EVERY_INPUT,
+    inputs: tuple[str, ...] = SPREADS_AND_MODEL,
 ) -> Slopes:
     """By the chain rule, for a value V(E(x), x) whose `expected` payoffs E are known:
 
@@ -49,18 +49,20 @@ def jacobian(
 
     Args:
         inputs: fields of the curves; the "model"; and any "terms" by name that it has been given.
-            Each choice compiles its own program.
+            Outside a trace, one program serves every choice, and skips what is costly and unasked.
     """
     count = len(problem.contract.coupon)
     weights = Weights(*(np.zeros(count) + x for x in weights))
+    fields = tuple(x for x in inputs if x in CURVE_FIELDS)
+    compiled = fields if is_tracing() else CURVE_FIELDS
 
     def rows(trades: Any) -> Slopes:
-        some, fields = problem.select(trades), tuple(x for x in inputs if x in CURVE_FIELDS)
+        some = problem.select(trades)
         given = (of_trades(expected, trades, count), some.curves, take(weights, trades))
-        cotangents, direct = _value_slopes(some.contract, *given, fields=fields)
+        cotangents, direct = _value_slopes(some.contract, *given, fields=compiled)
         indirect, direct = on_host((expectation_slopes(some, cotangents, inputs), direct))
-        indirect.pop("forced", None)
-        return indirect | direct | {field: indirect[field] + direct[field] for field in fields}
+        marks = {name: direct[name] for name in some.contract.marks}
+        return indirect | marks | {field: indirect[field] + direct[field] for field in fields}
 
     return by_rows(rows, problem)
 
@@ -98,13 +100,13 @@ def _value_slopes(
     return by_expected, by_input | jax.tree.map(jnp.diagonal, by_mark)
 
 
-def expectation_slopes(
-    problem: Problem, cotangents: Cotangents, inputs: tuple[str, ...] = EVERY_INPUT
-) -> Slopes:
-    """(dV/dE) (dE/dx). "forced" is in the chance of one more way to default, by date and name."""
-    inputs = tuple(x for x in inputs if x != "forced" or can_force(problem))
-    given = (problem.payoff, problem.curves, problem.bound, problem.engine)
-    return _expectation_slopes(*given, cotangents, inputs=inputs)
+def expectation_slopes(problem: Problem, cotangents: Cotangents, inputs: tuple[str, ...]) -> Slopes:
+    """(dV/dE) (dE/dx). The input "forced" is the chance of a forced default, by date and name."""
+    every = (*CURVE_FIELDS, "model", *["forced"] * can_force(problem))
+    given = (problem.payoff, problem.curves, problem.bound, problem.engine, cotangents)
+    wanted = {name: np.bool_(name in inputs) for name in ("recoveries", "forced")}
+    found = _expectation_slopes(*given, wanted, inputs=inputs if is_tracing() else every)
+    return {name: found[name] for name in inputs}
 
 
 @program
@@ -114,17 +116,19 @@ def _expectation_slopes(
     bound: Any,
     engine: Any,
     cotangents: Cotangents,
+    wanted: dict[str, Any],
     *,
     inputs: tuple[str, ...],
 ) -> Slopes:
     """The Jacobian's program. It holds no copy of the value's, which it has no use for."""
     parameters, held = eqx.partition(bound.model, eqx.is_inexact_array)
+    engine = engine.by_recovery_if(wanted["recoveries"])
 
     def expected(x: Slopes) -> Expected:
         moved = bound.with_model(eqx.combine(x["model"], held)) if "model" in x else bound
         moved = replace(moved, terms=x["terms"]) if "terms" in x else moved
         fields = {field: x[field] for field in CURVE_FIELDS if field in x}
-        forcing = Forcing(engine, x["forced"]) if "forced" in x else engine
+        forcing = Forcing(engine, x["forced"], wanted["forced"]) if "forced" in x else engine
         return moved.expect(payoff, curves._replace(**fields), forcing).mean
 
     nobody = jnp.zeros((len(payoff.dates.times), len(curves.recoveries)))

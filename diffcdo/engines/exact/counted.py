@@ -18,6 +18,7 @@ from diffcdo.engines.exact.enumeration import state_losses, state_probabilities
 from diffcdo.numerics.arrays import einsum, epsilon
 from diffcdo.numerics.counting import count_tree, leave_one_out
 from diffcdo.numerics.derivatives import batched_with
+from diffcdo.numerics.loops import map_where
 
 ODD_NAMES = 3
 _TIE = 16  # rounding errors by which equal amounts may differ
@@ -50,8 +51,9 @@ def odd_names(amounts: Float[np.ndarray, " name"]) -> int:
 
 
 def counted_payoffs(
-    scenarios: Scenarios, layers: LossLayers, pool: CommonLoss
+    scenarios: Scenarios, layers: LossLayers, pool: CommonLoss, by_amount: Any = True
 ) -> Float[Array, "date layer"]:
+    """Unless `by_amount`, which may be traced, derivatives in the amounts are skipped."""
     counts = jnp.arange(len(layers.amounts) + 1)
     losses = state_losses(layers.amounts[pool.odd])[:, None] + pool.unit * counts[None, :]
     payoffs, slopes = jax.jvp(layers.payoffs, (losses,), (jnp.ones_like(losses),))
@@ -59,7 +61,8 @@ def counted_payoffs(
 
     def weighted_sum(p: Array, weights: Array) -> Array:
         states = state_probabilities(p[pool.odd]) * weights[None]
-        return _expectation(payoffs, states, p * pool.common[:, None], layers.amounts, slopes)
+        common, wanted = p * pool.common[:, None], jnp.append(True, by_amount)
+        return _expectation(payoffs, states, common, layers.amounts, slopes, wanted)
 
     return scenarios.total(weighted_sum, 16 * len(layers.lower) * len(counts))
 
@@ -71,34 +74,42 @@ def _expectation(
     p: Float[Array, "name scenario"],
     amounts: Float[Array, " name"],
     slopes: Table,
+    wanted: Bool[Array, " 2"],  # the derivatives in `p`, and in the amounts
 ) -> Float[Array, " layer"]:
     """`amounts` and the payoffs' `slopes` serve only the derivative in each common name's loss."""
     masses = count_tree(p)[-1][:, 0]
     value = einsum("jek,ek->j", payoffs, einsum("es,ks->ek", states, masses))
-    return batched_with((amounts, slopes), value)
+    return batched_with((amounts, slopes, wanted), value)
 
 
 @_expectation.def_jvp
 def _expectation_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """dE[f(L)]/dp_i = E[f(L without i, plus i's loss) - f(L without i)], for every i at once."""
-    payoffs, states, p, amounts, slopes = primals
-    d_payoffs, d_states, d_p, d_amounts, _ = tangents
+    payoffs, states, p, amounts, slopes, wanted = primals
+    d_payoffs, d_states, d_p, d_amounts, *_ = tangents
     tree = count_tree(p)
     masses = tree[-1][:, 0]
     shift_states, shift_p = _shifts(amounts, slopes, states, p)
     by_state = einsum("jek,ks->jes", payoffs, masses) + shift_states
     value = einsum("jes,es->j", by_state, states)
     change = jnp.zeros_like(value)
+
+    def without_each(table: Table) -> Float[Array, "layer name scenario"]:
+        return leave_one_out(tree, einsum("jek,es->jks", table, states))
+
+    if d_amounts is None:
+        by_p = without_each(jnp.diff(payoffs))
+    else:  # one loop serves both, so is compiled once
+        tables = jnp.stack([jnp.diff(payoffs), slopes[..., 1:]])
+        by_p, by_amount = map_where(wanted, without_each, tables)
+        change += einsum("jn,n->j", einsum("jns,ns->jn", by_amount, p), d_amounts)
     if d_p is not None:
-        steps = einsum("jek,es->jks", jnp.diff(payoffs), states)
-        change += einsum("jns,ns->j", leave_one_out(tree, steps) + shift_p, d_p)
+        change += einsum("jns,ns->j", by_p + shift_p, d_p)
     if d_states is not None:
         change += einsum("jes,es->j", by_state, d_states)
     if d_payoffs is not None:
         change += einsum("jek,ek->j", d_payoffs, einsum("es,ks->ek", states, masses))
-    if d_amounts is not None:
-        change += _amount_change(slopes, states, p, d_amounts)
-    return batched_with((amounts, slopes), value), change
+    return batched_with((amounts, slopes, wanted), value), change
 
 
 def _amount_change(slopes: Table, states: Array, p: Array, d_amounts: Array) -> Array:

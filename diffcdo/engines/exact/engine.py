@@ -1,8 +1,9 @@
 """The exact engine, which picks a kernel to suit the payoff and the pool."""
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -61,6 +62,7 @@ class Exact(QuadratureEngine):
     _odd: int = setting(ODD_NAMES)  # the names that the counted kernel enumerates
     _fineness: int = setting(1)  # a multiple of the lattice's usual number of points
     granularity: int | None = setting(None)  # type: ignore[misc]
+    _by_recovery: Any = eqx.field(default=None, repr=False, init=False)  # see `by_recovery_if`
 
     def serves(self, payoff: Payoff) -> bool:
         return True
@@ -89,6 +91,9 @@ class Exact(QuadratureEngine):
     def for_a_book(self) -> Engine:
         return replace(self, _odd=ODD_NAMES)
 
+    def by_recovery_if(self, wanted: Array) -> Engine:
+        return replace(self, _by_recovery=wanted)
+
     def pool_size(self, alive: int, listed: int, coarse: bool) -> int:
         """A pool that is small enough to enumerate stays so."""
         size = min(listed, _MOST_ENUMERATED) if alive <= _MOST_ENUMERATED else listed
@@ -113,9 +118,10 @@ class Exact(QuadratureEngine):
         if self.counted is False:
             return lattice_payoffs(scenarios, layers, self._fineness)
         pool = common_loss(layers.amounts, layers.present, self._odd)
+        wanted = True if self._by_recovery is None else self._by_recovery
         if self.counted:
-            return counted_payoffs(scenarios, layers, pool)
-        counted = when(pool.fits, lambda: counted_payoffs(scenarios, layers, pool))
+            return counted_payoffs(scenarios, layers, pool, wanted)
+        counted = when(pool.fits, lambda: counted_payoffs(scenarios, layers, pool, wanted))
         return counted + when(~pool.fits, lambda: lattice_payoffs(scenarios, layers))
 
     def loss_distribution(self, scenarios: Scenarios, amounts: Array) -> tuple[Array, Array]:
