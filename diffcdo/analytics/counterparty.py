@@ -24,9 +24,8 @@ from diffcdo.market.dates import longest
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.pool import Pool, defaulted_names
 from diffcdo.models.base import Model, Scope
-from diffcdo.numerics.arrays import einsum
+from diffcdo.numerics.arrays import einsum, replace
 from diffcdo.numerics.loops import map_each
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import prepare, require_joint
 from diffcdo.pricing.prices import shaped

@@ -15,7 +15,7 @@ from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
 from diffcdo.models.copulas.gaussian import GaussianCopula, checked_one_correlation
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import replace
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import implicit_root
 from diffcdo.pricing.preparation import prepare

@@ -20,8 +20,7 @@ from diffcdo.market.layout import Layout
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.models.base import Model, Scope
 from diffcdo.models.parameters import with_values
-from diffcdo.numerics.arrays import is_key, is_real, library_for, on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import is_key, is_real, library_for, on_host, replace
 from diffcdo.pricing.preparation import Options, prepare
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.book import Book

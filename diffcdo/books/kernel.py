@@ -11,10 +11,9 @@ from diffcdo.core.payoff import Expected
 from diffcdo.engines.base import Engine
 from diffcdo.greeks.quotes import cs01_of
 from diffcdo.market.curves import Curves
-from diffcdo.numerics.arrays import einsum, is_real, take
+from diffcdo.numerics.arrays import einsum, is_real, replace, take
 from diffcdo.numerics.devices import on_each_device
 from diffcdo.numerics.loops import map_where
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.jacobian import jacobian
 from diffcdo.pricing.prices import priced

@@ -154,7 +154,7 @@ def book_valuation(
         raise InputError("a scheduler cannot serve under jit, vmap or grad: loop over the markets")
     if flag("risk", risk):
         rows = np.arange(padded_names(len(market.names))) % len(market.names)
-        quoting = quoting_of(market, layout).select(rows).in_spreads()
+        quoting = quoting_of(market, layout).select(rows)
         found = quote_slopes(curves_of(market, layout).select(rows), quoting)
         slopes = take(found.hazards, slice(len(market.names)))
 

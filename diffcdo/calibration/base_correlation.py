@@ -11,9 +11,8 @@ from diffcdo.market import dates
 from diffcdo.market.market import Market
 from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.copulas.gaussian import MOST_FITTED_CORRELATION
-from diffcdo.numerics.arrays import einsum, epsilon, library_for, on_host, take
+from diffcdo.numerics.arrays import einsum, epsilon, library_for, on_host, replace, take
 from diffcdo.numerics.derivatives import implicit
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import is_tracing, repeat
 from diffcdo.numerics.roots import find_root
 from diffcdo.pricing.prices import priced

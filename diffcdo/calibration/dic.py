@@ -20,9 +20,8 @@ from diffcdo.models.dic.model import DefaultIndicatorCopula, at_nodes
 from diffcdo.models.dic.scenarios import maturity_scales
 from diffcdo.models.marginals import Marginals
 from diffcdo.models.unconstrained import Free
-from diffcdo.numerics.arrays import einsum, epsilon, library_for
+from diffcdo.numerics.arrays import einsum, epsilon, library_for, replace
 from diffcdo.numerics.derivatives import by_reverse_jacobian
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.pricing.problem import Problem
 

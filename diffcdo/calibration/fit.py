@@ -16,7 +16,7 @@ from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_device, on_host
 from diffcdo.pricing.prices import unchecked_price
-from diffcdo.products.quotes import ExpectedLosses, Quotes, TrancheQuotes, quote_label
+from diffcdo.products.quotes import Quotes, TrancheQuotes, quote_label
 from diffcdo.products.valuation import Valuation
 
 _LOSS_TOLERANCE = 5e-4
@@ -108,10 +108,11 @@ def assess(
     model, history, settled, fitted, explain, values, final, fall, smoothness = solution
     if values is None:
         values = unchecked_price(quotes.tranches, market, model, engine)
-    values, given = on_host((values, quotes))
+    given: Any
     residuals: Any
     allowed: Any
-    if isinstance(given, ExpectedLosses):
+    values, given = on_host((values, quotes))
+    if objective is None:  # a fit to expected losses
         residuals, allowed = values.expected_loss - given.losses, _LOSS_TOLERANCE
         measures = (None, None)
     else:

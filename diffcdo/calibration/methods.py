@@ -28,8 +28,7 @@ from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.copulas.gaussian import MOST_FITTED_CORRELATION
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.unconstrained import Chart
-from diffcdo.numerics.arrays import chosen, library_for, on_device
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import chosen, library_for, on_device, replace
 from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import unchecked_price

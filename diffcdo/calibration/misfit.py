@@ -12,8 +12,7 @@ from diffcdo.calibration.objectives import Targets, loss_errors, price_errors
 from diffcdo.choices import Objective
 from diffcdo.core.payoff import Dates, Expected
 from diffcdo.models.unconstrained import Chart, Free
-from diffcdo.numerics.arrays import einsum, library_for
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import einsum, library_for, replace
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem

@@ -20,8 +20,7 @@ from diffcdo.calibration.base_correlation import Strips
 from diffcdo.calibration.misfit import QuoteMisfit
 from diffcdo.calibration.objectives import price_errors
 from diffcdo.models.unconstrained import Free
-from diffcdo.numerics.arrays import epsilon, is_real, library_for, on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import epsilon, is_real, library_for, on_host, replace
 from diffcdo.numerics.programs import each, program
 from diffcdo.pricing.jacobian import Slopes, Weights, jacobian
 from diffcdo.pricing.prices import priced

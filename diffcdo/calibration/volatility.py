@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers, require_type
 from diffcdo.market.market import Market
-from diffcdo.numerics.arrays import epsilon, on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import epsilon, on_host, replace
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import implicit_root
 from diffcdo.numerics.sizes import filled, padded_trades

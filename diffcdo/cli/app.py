@@ -4,7 +4,9 @@ import atexit
 import contextlib
 import functools
 import gc
+import importlib.metadata
 import io
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -106,10 +108,20 @@ def _noting_options() -> Iterator[None]:
         USED.reset(outside)
 
 
+def _compiler_flags() -> str:
+    """A command runs most programs only a few times, so compiling them takes most of its time."""
+    flags = "--xla_backend_optimization_level=1"
+    flags += " --xla_backend_extra_options=xla_cpu_disable_loop_unrolling=true"
+    if importlib.metadata.version("jaxlib").startswith("0.10."):  # later ones lack this generator
+        flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    return flags
+
+
 def main() -> None:
     end_at_once_on_interrupt()
     # Importing and tracing make many objects and little garbage, so collecting often is a waste.
     gc.set_threshold(200_000, 50, 1000)
+    os.environ.setdefault("XLA_FLAGS", _compiler_flags())
     atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may lie outside the terminal's encoding

@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffcdo.core.paths import Amounts
 from diffcdo.core.payoff import Dates, Expected, OfSums, of_outstanding, outstanding
 from diffcdo.core.scenarios import Outcomes, RandomRecovery, Scenarios, Typical, moments
-from diffcdo.numerics.arrays import epsilon, nan_unless, repeated
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import epsilon, nan_unless, repeated, replace
 
 
 class LossLayers(NamedTuple):

@@ -17,8 +17,7 @@ from diffcdo.checks import InputError, listing, primal
 from diffcdo.core.layers import LossLayers, capped
 from diffcdo.core.paths import Amounts
 from diffcdo.core.payoff import KnownRecoveries, OfSums, of_outstanding, outstanding
-from diffcdo.numerics.arrays import einsum, epsilon, nan_unless
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, replace
 
 
 class Network(eqx.Module):

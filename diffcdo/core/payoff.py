@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Float
 from diffcdo.core.paths import Amounts, SimulatedPaths, simulated_payoff
 from diffcdo.market.curves import Curves
 from diffcdo.market.pool import Holdings
-from diffcdo.numerics.arrays import einsum, epsilon, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import einsum, epsilon, replace, take
 
 Expected = Float[Array, "2 trade date"]  # the fractions lost, and no longer paying premium
 Varying = Literal["recoveries", "notionals"] | None

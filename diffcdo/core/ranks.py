@@ -18,8 +18,7 @@ from diffcdo.checks import concrete
 from diffcdo.core.paths import Amounts, SimulatedPaths, simulated_payoff, with_slopes
 from diffcdo.core.payoff import KnownRecoveries, Payoff
 from diffcdo.core.scenarios import Conditional, Outcomes
-from diffcdo.numerics.arrays import einsum, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import einsum, replace, take
 
 _STEPS = 4  # in a premium period, where names' losses differ
 # The first period's. At a high correlation, the ratio of two default times is what stays the same.

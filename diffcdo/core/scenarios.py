@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffcdo.numerics.arrays import einsum, epsilon
+from diffcdo.numerics.arrays import einsum, epsilon, replace
 from diffcdo.numerics.devices import across_devices
 from diffcdo.numerics.loops import apart, row_sums
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.special import normal_call, normal_quantile
 
 BLOCK = 16  # scenarios that an engine sees at once: few enough for its work to stay in cache

@@ -31,11 +31,10 @@ class Day(NamedTuple):
             day = cls(first, None, chosen, None)
         if rest and is_volatility(rest[0]):
             day = day._replace(volatility=rest.pop(0))
-        if rest or not isinstance(day.market, Market):
-            wrong = type(rest[0] if isinstance(day.market, Market) else first).__name__
+        if misplaced := rest if isinstance(day.market, Market) else [first]:
             raise InputError(
                 f"{argument} must be a Fit, or a tuple (market, model), with any volatility last; "
-                f"but it holds a {wrong} out of place"
+                f"but it holds a {type(misplaced[0]).__name__} out of place"
             )
         return day
 

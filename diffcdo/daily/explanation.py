@@ -173,6 +173,7 @@ def explanation(
         raise InputError("explain runs on the host, so not under jit, vmap or grad")
     first, second = (day.market for day in days)
     require_sequence(first, second)
+    row = trades if isinstance(trades, Product) else None
     books, path = [_marked(trades, day) for day in days], path_between(first, second)
     move, rows, errors = Move.of(*days, path) if greeks else None, {}, books[0].errors
     for k, id_ in enumerate(books[0].ids):
@@ -181,7 +182,7 @@ def explanation(
             full = revalued(pair, days, path, by_name)
             rows[id_] = _finite(full, move and from_greeks(pair, days[0], move, full))
         except InputError as error:
-            if isinstance(trades, Product):
+            if row is not None:
                 raise
             errors[id_] = str(error)
         if progress is not None:
@@ -189,15 +190,15 @@ def explanation(
     if not rows:
         raise InputError(error_list("no trade of the book can be explained", errors))
     figures = _stacked(*zip(*rows.values(), strict=True))
-    figures = shaped(figures, trades) if isinstance(trades, Product) else on_device(figures)
+    figures = on_device(figures) if row is None else shaped(figures, row)
     labels: Any = ((first.date, second.date), first.names, tuple(rows), tuple(errors.items()))
     return Explanation(*figures, *labels)
 
 
 def _marked(trades: Book | Product, day: Day) -> Book:
-    if isinstance(trades, Book) or isinstance(day.volatility, Mapping):
+    if day.volatility is None or isinstance(day.volatility, Mapping):
         return book_of(trades).at_volatility(day.volatility)
-    return book_of(trades if day.volatility is None else trades.at_volatility(day.volatility))
+    return book_of(trades.at_volatility(day.volatility))
 
 
 def _finite(full: Revalued, taylor: Split | None) -> tuple[Revalued, Split | None]:

@@ -9,8 +9,7 @@ from diffcdo.errors import InputError
 from diffcdo.market.dates import end_of
 from diffcdo.market.market import Market, requoted, spreads_of, with_date
 from diffcdo.market.pool import defaulted_names
-from diffcdo.numerics.arrays import on_host, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import on_host, replace, take
 
 
 class MarketPath(NamedTuple):

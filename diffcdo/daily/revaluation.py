@@ -8,8 +8,7 @@ from diffcdo.daily.days import Day
 from diffcdo.daily.path import MarketPath
 from diffcdo.market.market import Market
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import on_host, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import on_host, replace, take
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem

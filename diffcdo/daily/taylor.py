@@ -16,8 +16,7 @@ from diffcdo.greeks.measures import Greeks, greeks
 from diffcdo.market.dates import end_of
 from diffcdo.market.market import Market, after_defaults, layout_of
 from diffcdo.market.pool import defaulted_names
-from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_host, replace
 from diffcdo.products.base import Product
 
 SECOND_ORDER = ("spread_gamma", "other_gamma")

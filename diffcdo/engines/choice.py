@@ -19,7 +19,7 @@ from diffcdo.engines.quadrature import too_many_factors
 from diffcdo.engines.saddlepoint.accuracy import PoolLosses, estimated_error, pool_losses
 from diffcdo.engines.saddlepoint.engine import Saddlepoint
 from diffcdo.engines.simulation import MonteCarlo
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import replace
 
 USUAL_PATHS = 2**16
 _LATTICE_ERROR = 1e-4  # in expected tranche loss, where the exact engine splits losses on a lattice

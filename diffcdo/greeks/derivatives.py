@@ -11,8 +11,7 @@ from diffcdo.engines.base import Engine
 from diffcdo.greeks.quotes import QuoteSlopes, cs01_of, quote_slopes
 from diffcdo.market.curves import Curves
 from diffcdo.market.quoting import Quoting
-from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_host, replace
 from diffcdo.numerics.programs import each, program
 from diffcdo.pricing.jacobian import PV, Slopes, Weights, jacobian
 from diffcdo.pricing.prices import priced

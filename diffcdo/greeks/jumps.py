@@ -9,8 +9,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.core.payoff import Expected, of_outstanding
 from diffcdo.market.curves import Curves
-from diffcdo.numerics.arrays import library_for, on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import library_for, on_host, replace
 from diffcdo.numerics.programs import each, program
 from diffcdo.pricing.jacobian import by_rows, expectation_slopes
 from diffcdo.pricing.prices import priced

@@ -31,14 +31,13 @@ from diffcdo.market.quoting import solve_hazards
 from diffcdo.models.base import Model
 from diffcdo.models.parameters import Place
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_host, promote
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_host, promote, replace
 from diffcdo.pricing.forcing import can_force
 from diffcdo.pricing.jacobian import jacobian
 from diffcdo.pricing.preparation import PLAIN, Options
 from diffcdo.pricing.prices import priced
 from diffcdo.products.base import Product
-from diffcdo.products.quotes import TrancheQuotes, index_rows
+from diffcdo.products.quotes import index_rows
 
 
 def _on_request(measure: Callable[[Any], Any]) -> property:
@@ -83,7 +82,8 @@ class Greeks(ByModel):
     _slopes: QuoteSlopes = eqx.field(repr=False)
     _trades: Product = eqx.field(repr=False)
     _market: Market = eqx.field(repr=False)
-    _source: Any = eqx.field(repr=False)
+    _model: Any = eqx.field(repr=False)
+    _fit: Fit | None = eqx.field(repr=False)
     _engine: Engine | None = eqx.field(repr=False)
 
     @property
@@ -122,8 +122,8 @@ class Greeks(ByModel):
                 "a simulation gives no gamma: take the change in CS01 over a wide bump"
             )
         task = self._task()
-        quoting, cs01 = task.quoting.in_spreads(), task.in_pool(self.cs01)
-        return task.by_trade(parallel_convexity(task.problem, quoting, self._slopes, cs01))
+        cs01 = task.in_pool(self.cs01)
+        return task.by_trade(parallel_convexity(task.problem, task.quoting, self._slopes, cs01))
 
     @_on_request
     def vega(self) -> Float[Array, "*trade"]:
@@ -167,10 +167,9 @@ class Greeks(ByModel):
     def quote01(self) -> Float[Array, "*trade quote"]:
         """To each quote of a fit, with the index basis and the model fitted again. The basis point
         is of the upfront where the quote has one, and otherwise of its spread."""
-        fit = self._source
-        if not isinstance(fit, Fit):
+        if (fit := self._fit) is None:
             raise InputError("quote01 needs the fit itself: call greeks(trades, fit.market, fit)")
-        if not isinstance(fit.quotes, TrancheQuotes):
+        if fit.objective is None:
             raise InputError("quote01 needs a fit to quotes, not to expected losses")
         if fit.converged is False:
             raise InputError(f"quote01 needs a fit that has converged, but {fit.message}")
@@ -205,13 +204,14 @@ class Greeks(ByModel):
         task = self._task(Options(varying="recoveries"))
         by = slopes_of(task.problem, "recoveries", "rates")
         by_hazard = task.in_pool(self._partials["hazards"])
-        added = on_host(through_bootstrap(by_hazard, task.problem.curves, task.quoting))
+        added = on_host(
+            through_bootstrap(by_hazard, task.problem.curves, task.quoting, self._slopes)
+        )
         by_recovery, by_rate = by["recoveries"] + added[0], by["rates"] + added[1]
         return task.by_name(by_recovery), task.by_trade(BASIS_POINT * by_rate)
 
     def _task(self, options: Options = PLAIN) -> Task:
-        model = self._source.model if isinstance(self._source, Fit) else self._source
-        return Task.of(self._trades, self._market, model, self._engine, options)
+        return Task.of(self._trades, self._market, self._model, self._engine, options)
 
 
 def greeks(
@@ -238,13 +238,14 @@ def greeks(
         [[2240. 2520. 2058. 2946. 3249. 2900.]
          [2199. 2345. 2456. 2473. 2509. 2753.]]
     """
-    given: Any = model.model if isinstance(model, Fit) else model
-    if engine is None and isinstance(model, Fit):
-        engine = Preferred(model.engine)
+    fit = model if isinstance(model, Fit) else None
+    given: Any = model if fit is None else fit.model
+    if engine is None and fit is not None:
+        engine = Preferred(fit.engine)
     task = Task.of(trades, market, given, engine)
     problem = task.problem
     problem.bound.require_derivatives()
-    slopes = quote_slopes(problem.curves, task.quoting.in_spreads())
+    slopes = quote_slopes(problem.curves, task.quoting)
     if problem.engine.samples:
         by, errors = sampled_slopes(problem, slopes)
         require_valid(given, by["hazards"])
@@ -255,7 +256,7 @@ def greeks(
     by_model, places = task.by_trade(by["model"]), tuple[Place, ...]()
     if by_model is not None:
         places = tuple(each.place for each in given.correlation_parameters())
-        if not isinstance(by_model, Model):
+        if type(by_model) is not type(given):
             by_model = _as_given(by_model, given, market, jnp.ndim(trades.coupon) > 0)
     if errors is not None:
         cs01, by_name = map(task.by_name, errors[:2])
@@ -263,7 +264,7 @@ def greeks(
         errors = GreekErrors(cs01, of_model, places, by_name, total)
     partials = {"hazards": task.by_name(by["hazards"]), "basis": task.by_trade(by["basis"])}
     cs01, smooth = task.by_name(cs01_of(by["hazards"], slopes.hazards)), problem.engine.smooth
-    inputs = (trades, market, model, engine)
+    inputs = (trades, market, given, fit, engine)
     return Greeks(cs01, by_model, places, errors, smooth, partials, slopes, *inputs)
 
 

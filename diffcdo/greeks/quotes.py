@@ -9,27 +9,42 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import is_traced
 from diffcdo.market.curves import Curves
-from diffcdo.market.hazards import curve_legs
+from diffcdo.market.hazards import bootstrap_jacobian, by_hazard, curve_legs
 from diffcdo.market.legs import Legs
 from diffcdo.market.quoting import Quoting
-from diffcdo.numerics.arrays import BASIS_POINT, einsum, on_host, take
+from diffcdo.numerics.arrays import BASIS_POINT, einsum, library_for, on_host, take
 from diffcdo.numerics.programs import program
 from diffcdo.products.contract import Contract
 
 
 class QuoteSlopes(NamedTuple):
-    hazards: Float[Array, "name tenor tenor"]  # of each of a name's hazards, in each of its quotes
-    levels: Float[Array, "name tenor"]  # the quotes, with NaN where there is none
+    hazards: Float[Array, "name tenor tenor"]  # of each of a name's hazards, in each of its spreads
+    by_target: Float[Array, "name tenor tenor"]  # likewise, in each of `Quoting.targets`
+    levels: Float[Array, "name tenor"]  # the spreads, with NaN where there is none
+
+
+def quote_slopes(curves: Curves, quoting: Quoting) -> QuoteSlopes:
+    """The bootstrap solves matched(hazards) = targets(spreads). So the hazards' slopes are
+
+    (d matched / d hazards)^-1 (d targets / d spreads).
+    """
+    levels, matched, targets = on_host(_both_sides(curves, quoting.in_spreads()))
+    xp, misses = library_for(levels), on_host(quoting.misses)
+    quoted = ~xp.isnan(levels)
+    missed = np.zeros(quoted.shape, bool) if misses is None else misses != 0
+    by_target = xp.linalg.inv(bootstrap_jacobian(matched, quoted, missed))
+    by_target *= (quoted & ~missed)[:, None]
+    return QuoteSlopes(by_target * targets[:, None], by_target, levels)
 
 
 @program
-def quote_slopes(curves: Curves, quoting: Quoting) -> QuoteSlopes:
-    levels = quoting.levels(curves)
-
-    def hazards(moves: Float[Array, " tenor"]) -> Array:  # names are apart, so all can move at once
-        return quoting.implied(curves, levels + moves[None]).hazards
-
-    return QuoteSlopes(jax.jacfwd(hazards)(jnp.zeros(levels.shape[1])), levels)
+def _both_sides(curves: Curves, quoting: Quoting) -> tuple[Array, Array, Array]:
+    """The spreads, and the slopes of what is matched and of the targets."""
+    terms = (curves.unadjusted(), quoting.schedules, quoting.conventions)
+    matched, slopes = by_hazard(quoting.matched_by, *terms)
+    levels = quoting.levels(curves, matched)
+    _, targets = jax.jvp(lambda x: quoting.targets(curves, x), (levels,), (jnp.ones_like(levels),))
+    return levels, slopes, targets
 
 
 def cs01_of(
@@ -42,15 +57,20 @@ def cs01_of(
 
 @program
 def through_bootstrap(
-    by_hazard: Float[Array, "trade name tenor"], curves: Curves, quoting: Quoting
+    by_hazard: Float[Array, "trade name tenor"],
+    curves: Curves,
+    quoting: Quoting,
+    slopes: QuoteSlopes,
 ) -> tuple[Float[Array, "trade name"], Float[Array, "trade knot"]]:
-    """What a derivative in the hazards adds to those in the recoveries and in the rates."""
-    levels = quoting.levels(curves)
+    """What a derivative in the hazards adds to those in the recoveries and in the rates, each of
+    which opens a gap between the targets and what is matched."""
 
-    def hazards(recoveries: Array, rates: Array) -> Array:
-        return quoting.implied(curves._replace(recoveries=recoveries, rates=rates), levels).hazards
+    def gaps(recoveries: Array, rates: Array) -> Array:
+        moved = curves._replace(recoveries=recoveries, rates=rates)
+        return quoting.targets(moved, slopes.levels) - quoting.matched(moved)
 
-    return jax.vmap(jax.vjp(hazards, curves.recoveries, curves.rates)[1])(by_hazard)
+    by_target = einsum("tnk,nkq->tnq", by_hazard, slopes.by_target)
+    return jax.vmap(jax.vjp(gaps, curves.recoveries, curves.rates)[1])(by_target)
 
 
 class Hedges(NamedTuple):

@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions
 from diffcdo.market.legs import Legs, cds_legs
 from diffcdo.market.schedule import Schedule
-from diffcdo.numerics.arrays import epsilon, nan_unless, repeated
+from diffcdo.numerics.arrays import epsilon, library_for, nan_unless, repeated
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.roots import Root, find_root
 
 MOST_HAZARD = 1e4
 
 Hazards = Float[Array, "name tenor"]
+ByHazard = Float[Array, "name tenor hazard"]
 Flags = Bool[Array, "name tenor"]  # which of the quotes are given, or are missed
 
 
@@ -87,49 +89,56 @@ def _first_guess(curves: Curves, contracts: Contracts) -> Hazards:
 
 
 def piecewise_hazards(
-    curves: Curves,
-    schedules: Schedule,
-    contracts: Contracts,
-    conventions: Conventions,
-    missed: Flags | None = None,
+    curves: Curves, schedules: Schedule, contracts: Contracts, conventions: Conventions
 ) -> tuple[Hazards, Flags]:
     """Hazards that are flat between each name's quotes, and the quotes that they miss.
 
-    Where a quote is out of reach, the hazard stays at the nearer end of its range. If the `missed`
-    quotes are given, the curves' own hazards are the solution, and only get their derivatives.
+    Where a quote is out of reach, the hazard stays at the nearer end of its range.
     """
     contracts, quoted = contracts.filled()
-    problem, hazards = (curves, schedules, contracts, quoted), curves.hazards
-    if missed is None:
-        hazards, missed = _search(jax.lax.stop_gradient(problem), conventions)
+    problem = (curves, schedules, contracts, quoted)
+    hazards, missed = _search(jax.lax.stop_gradient(problem), conventions)
 
-    def conditions(hazards: Hazards, problem: Any) -> Array:
-        return _conditions(repeated(hazards, quoted.shape[1]), problem, conventions)
+    def values(hazards: Hazards, problem: Any) -> Array:
+        curves, schedules, contracts, quoted, missed = problem
+        legs = curve_legs(curves._replace(hazards=hazards), schedules, conventions)
+        return jnp.where(quoted & ~missed, contracts.value(legs), 0)
 
-    def jacobian(hazards: Hazards, problem: Any) -> Float[Array, "name tenor tenor"]:
-        """Each condition has its own copy of the hazards, so one gradient gives every row."""
-        copies = repeated(hazards, quoted.shape[1])
-        return jax.grad(lambda x: _conditions(x, problem, conventions).sum())(copies).swapaxes(0, 1)
+    def jacobian(hazards: Hazards, problem: Any) -> ByHazard:
+        curves, schedules, contracts, quoted, missed = problem
+        solved = curves._replace(hazards=hazards)
+        _, slopes = by_hazard(contracts.value, solved, schedules, conventions)
+        return bootstrap_jacobian(slopes, quoted, missed)
 
-    hazards = implicit(conditions, hazards, (*problem, missed), jacobian=jacobian)
+    hazards = implicit(values, hazards, (*problem, missed), jacobian=jacobian)
     valid = (curves.recoveries >= 0) & (curves.recoveries < 1) & quoted.any(1)
     return nan_unless(valid[:, None], hazards), missed
 
 
-def _conditions(
-    copies: Float[Array, "tenor name tenor"], problem: Any, conventions: Conventions
-) -> Float[Array, "name tenor"]:
-    """Zero when each quoted CDS is worth nothing, and each other hazard equals its neighbour's."""
-    curves, schedules, contracts, quoted, missed = problem
+def by_hazard(
+    figure: Callable[[Legs], Array], curves: Curves, schedules: Schedule, conventions: Conventions
+) -> tuple[Float[Array, "name tenor"], ByHazard]:
+    """A figure of each CDS, and its slopes. Each tenor has its own copy of the hazards, so that one
+    gradient gives them all."""
 
     def legs(hazards: Hazards, schedule: Schedule) -> Legs:
         return cds_legs(curves._replace(hazards=hazards), schedule, conventions)
 
-    values = contracts.value(jax.vmap(legs, out_axes=1)(copies, schedules))
-    own, after, before = (jnp.diagonal(jnp.roll(copies, k, 2), 0, 0, 2) for k in (0, -1, 1))
-    before_last = jax.lax.cummax(quoted.astype(int), axis=1, reverse=True) > 0
-    unquoted, held = own - jnp.where(before_last, after, before), own - jax.lax.stop_gradient(own)
-    return jnp.where(missed, held, jnp.where(quoted, values, unquoted))
+    copies = repeated(curves.hazards, len(schedules.ends))
+    found, pull_back = jax.vjp(lambda x: figure(jax.vmap(legs, out_axes=1)(x, schedules)), copies)
+    return found, pull_back(jnp.ones_like(found))[0].swapaxes(0, 1)
+
+
+def bootstrap_jacobian(slopes: ByHazard, quoted: Any, missed: Any) -> ByHazard:
+    """That of the conditions that fix a name's hazards. A quote is matched, and has these `slopes`.
+    With no quote, a hazard equals the next one, or after the last quote the one before. Where the
+    quote was missed, the hazard is held."""
+    xp, size = library_for((slopes, quoted, missed)), quoted.shape[1]
+    own, after, before = (np.eye(size, k=k)[None] for k in (0, 1, -1))
+    before_last = (quoted[:, ::-1].cumsum(1)[:, ::-1] > 0)[..., None]
+    rows = xp.where(quoted[..., None], slopes, own - xp.where(before_last, after, before))
+    rows = xp.where(missed[..., None], own, rows)
+    return rows + own * (rows == 0)  # a hazard after certain default has no effect, and is held
 
 
 def _search(problem: Any, conventions: Conventions) -> tuple[Hazards, Flags]:

@@ -10,7 +10,7 @@ from diffcdo.market.dates import Conventions
 from diffcdo.market.schedule import ACCRUAL_RATE, Schedule
 from diffcdo.numerics.arrays import einsum
 from diffcdo.numerics.derivatives import slopes_apart
-from diffcdo.numerics.special import decay_moments
+from diffcdo.numerics.special import decay_moment
 
 
 class Legs(NamedTuple):
@@ -39,7 +39,7 @@ def _segment_defaults(curves: Curves, schedule: Schedule, conventions: Conventio
         # Hazard and forward rate are flat on a segment, so the ISDA model integrates exactly.
         interest = -curves.log_discount(schedule.grid)[None]
         density = at_start * jnp.exp(-interest[:, :-1]) * gained
-        zeroth, first = decay_moments(gained + jnp.diff(interest))
+        zeroth, first = (decay_moment(gained + jnp.diff(interest), power) for power in (0, 1))
         protection = density * zeroth
         premium = schedule.earned[None] * protection
         premium += ACCRUAL_RATE * (ends - starts) * density * first
@@ -110,21 +110,17 @@ def period_prices(
     up, and 0-100% is exactly the index, even where hazards are too high for a mid-point rule."""
     _, probability, protection, premium = _segment_defaults(curves, schedule, conventions)
 
-    def per_default(amounts: Array, values: Array, otherwise: Array) -> Array:
-        expected, value = (
-            einsum("s,sp->p", einsum("n,ns->s", amounts, x), schedule.owners)
-            for x in (probability, values)
-        )
+    amounts = jnp.stack([weights * (1 - curves.recoveries), weights])
+    by_segment = einsum("kn,cns->kcs", amounts, jnp.stack([probability, protection, premium]))
+    (lost, paid, _), (retired, _, accrued) = einsum("kcs,sp->kcp", by_segment, schedule.owners)
+
+    def per_default(value: Array, expected: Array, otherwise: Array | float) -> Array:
         some = expected > 1e-12
         return jnp.where(some, value / jnp.where(some, expected, 1), otherwise)
 
-    loss = per_default(
-        weights * (1 - curves.recoveries), protection, curves.discount(schedule.ends)
-    )
-    accrual, (coupons, settlement) = (
-        per_default(weights, premium, jnp.zeros_like(loss)),
-        _coupons(curves, schedule),
-    )
+    loss = per_default(paid, lost, curves.discount(schedule.ends))
+    coupons, settlement = _coupons(curves, schedule)
+    accrual = per_default(accrued, retired, 0.0)
     return PeriodPrices(
         loss / settlement, accrual / settlement, coupons / settlement, schedule.accrued
     )

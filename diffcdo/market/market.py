@@ -31,8 +31,7 @@ from diffcdo.market.labels import aligned, labels_of, near_name, spelt_out
 from diffcdo.market.layout import Layout
 from diffcdo.market.quotes import CdsQuotes, QuotedAs, by_name, levels_of
 from diffcdo.market.quoting import Levels, Quoting, checked_hazards, padded_levels
-from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_device, on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_device, on_host, replace
 
 
 class RealisedDefaults(Shown):

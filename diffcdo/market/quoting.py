@@ -19,10 +19,10 @@ from diffcdo.market.hazards import (
     flat_legs,
     piecewise_hazards,
 )
+from diffcdo.market.legs import Legs
 from diffcdo.market.quotes import CdsQuotes, QuotedAs, levels_of
 from diffcdo.market.schedule import Schedule
-from diffcdo.numerics.arrays import nan_unless, on_device, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import nan_unless, on_device, replace, take
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.sizes import filled, padded_names
 
@@ -49,15 +49,18 @@ class Quoting(eqx.Module):
         upfront = self.quoted_as == "upfront"
         return replace(self, quoted_as="quoted-spread") if upfront else self
 
-    def levels(self, curves: Curves) -> Levels:
-        """The quotes that the curves were built from."""
-        matched = self.matched(curves) - (0 if self.misses is None else self.misses)
-        matched = jnp.where(self.quoted > 0, matched, jnp.nan)
-        return self.to_spreads(curves, matched) if self.quoted_as == "quoted-spread" else matched
+    def levels(self, curves: Curves, matched: Levels | None = None) -> Levels:
+        """The quotes that the curves were built from. Give what they have `matched`, if known."""
+        matched = self.matched(curves) if matched is None else matched
+        targets = matched if self.misses is None else matched - self.misses
+        targets = jnp.where(self.quoted > 0, targets, jnp.nan)
+        return self.to_spreads(curves, targets) if self.quoted_as == "quoted-spread" else targets
 
     def matched(self, curves: Curves) -> Levels:
         """What the bootstrap matches: par spreads, or for contracts with coupons, upfronts."""
-        legs = curve_legs(curves.unadjusted(), self.schedules, self.conventions)
+        return self.matched_by(curve_legs(curves.unadjusted(), self.schedules, self.conventions))
+
+    def matched_by(self, legs: Legs) -> Levels:
         if self.coupons is None:
             return legs.protection / legs.annuity
         return legs.protection - self.coupons[:, None] * legs.annuity
@@ -71,14 +74,6 @@ class Quoting(eqx.Module):
         problem = (curves.unadjusted(), self.schedules, self._contracts(targets))
         hazards, missed = piecewise_hazards(*problem, self.conventions)
         return curves._replace(hazards=hazards), missed
-
-    def implied(self, curves: Curves, levels: Levels) -> Curves:
-        """The curves as functions of their own `levels`, recoveries and rates, for derivatives
-        through the bootstrap. There is no search, since the hazards are known."""
-        missed = jnp.zeros(levels.shape, bool) if self.misses is None else self.misses != 0
-        contracts = self._contracts(self.targets(curves, levels))
-        problem = (curves.unadjusted(), self.schedules, contracts)
-        return curves._replace(hazards=piecewise_hazards(*problem, self.conventions, missed)[0])
 
     def solve(self, curves: Curves, levels: Levels) -> tuple[Curves, Levels | None]:
         """The curves with new hazards, and their misses. If none are allowed, a miss gives NaN."""

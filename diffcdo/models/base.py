@@ -20,8 +20,7 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Maturity
 from diffcdo.market.layout import Layout
 from diffcdo.models.parameters import Parameter, construct_again, every_leaf
-from diffcdo.numerics.arrays import BASIS_POINT
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import BASIS_POINT, replace
 
 NameTable = Float[Array, "name ..."]
 

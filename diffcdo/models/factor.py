@@ -24,8 +24,7 @@ from diffcdo.models.base import BoundModel, Fitting, Model, Scope
 from diffcdo.models.marginals import Marginals
 from diffcdo.models.parameters import Interval, with_values
 from diffcdo.models.recovery import Recovery
-from diffcdo.numerics.arrays import einsum, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import einsum, replace, take
 from diffcdo.numerics.sampling import sobol_uniforms
 from diffcdo.numerics.special import normal_quantile
 

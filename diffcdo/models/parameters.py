@@ -16,8 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers
-from diffcdo.numerics.arrays import Tree, einsum, epsilon, is_real, library_for, on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import Tree, einsum, epsilon, is_real, library_for, on_host, replace
 
 _FURTHEST = 30.0  # of a log or a logit, so that no value overflows or rounds to its bound
 _MARGIN = 1e-3  # of an interval's width

@@ -25,9 +25,9 @@ from diffcdo.numerics.arrays import (
     nudge,
     on_host,
     repeated,
+    replace,
 )
 from diffcdo.numerics.loops import apart
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.roots import differentiable_root
 from diffcdo.numerics.special import normal_cdf, normal_quantile
 

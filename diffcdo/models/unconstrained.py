@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 from diffcdo.checks import InputError, require_type
 from diffcdo.models.base import Model
 from diffcdo.models.parameters import Domain, Parameter, Place, found_at, label_of, with_values
-from diffcdo.numerics.arrays import library_for, on_host, promote
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import library_for, on_host, promote, replace
 
 Free = Float[Array, " free"]
 

@@ -1,4 +1,4 @@
-"""Small array helpers."""
+"""Small helpers for arrays, and for pytrees of them."""
 
 import functools
 from collections.abc import Callable
@@ -49,6 +49,14 @@ def promote(tree: Tree) -> Tree:
 
 def stop_gradient(tree: Tree) -> Tree:
     return _map_numbers(jax.lax.stop_gradient, tree)
+
+
+def replace(module: Tree, **changes: Any) -> Tree:
+    """A changed copy of an Equinox module. Unlike `dataclasses.replace` it skips the constructor,
+    whose arguments need not be the fields, and unlike `equinox.tree_at` it takes static fields."""
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **changes)
+    return changed
 
 
 def library_for(tree: Any) -> Any:

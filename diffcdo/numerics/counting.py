@@ -48,11 +48,7 @@ def leave_one_out(
     events = table.shape[1]
     table = table[:, :, None]
     for level in reversed(levels[:-1]):
-        left, right = jnp.split(level, 2, axis=1)
-        size = len(level) - 1
-        terms = len(level) + -len(level) % min(len(level), _TERMS)
-        table = _padded(table, 1, 0, size - 1 + terms - table.shape[1])
-        table = jnp.concatenate([_average(table, right, size), _average(table, left, size)], axis=2)
+        table = _averaged(table, level)
     return table[:, 0, :events]
 
 
@@ -73,19 +69,23 @@ def _convolve(left: Level, right: Level) -> Level:
     return _fold(add, zeros, right)[: 2 * size - 1]
 
 
-def _average(table: Array, masses: Level, size: int) -> Array:
-    """The sum over k of masses[k] * table[:, count + k], for the first `size` counts."""
-    terms = min(len(masses), _TERMS)
+def _averaged(table: Array, level: Level) -> Array:
+    """For each group, the sum over k of its sibling's masses[k] * its parent's table[count + k]."""
+    size, terms = len(level) - 1, min(len(level), _TERMS)
+    table = _padded(table, 1, 0, 2 * size + -len(level) % terms - table.shape[1])
 
-    def add(total: Array, start: Any, part: Level) -> Array:
+    def add(totals: Any, start: Any, part: Level) -> Any:
         rows = size + terms - 1
         window = lax.dynamic_slice_in_dim(table, start, rows, 1, allow_negative_indices=False)
-        return total + sum(window[:, k : k + size] * part[k][None, None] for k in range(terms))
+        return [
+            total + sum(window[:, k : k + size] * sibling[k][None, None] for k in range(terms))
+            for total, sibling in zip(totals, jnp.split(part, 2, axis=1)[::-1], strict=True)
+        ]
 
-    return _fold(add, jnp.zeros_like(table[:, :size]), masses)
+    return jnp.concatenate(_fold(add, [jnp.zeros_like(table[:, :size])] * 2, level), axis=2)
 
 
-def _fold(add: Callable[[Array, Any, Level], Array], total: Array, masses: Level) -> Array:
+def _fold(add: Callable[[Any, Any, Level], Any], total: Any, masses: Level) -> Any:
     """Adds in `masses`, `_TERMS` counts at a time."""
     if len(masses) <= _TERMS:
         return add(total, 0, masses)

@@ -1,7 +1,10 @@
 """The one way in which the library compiles a function."""
 
+import contextlib
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -21,6 +24,7 @@ _COMPILER_OPTIONS = {
     # The loops are so short that handing half of one to another thread takes longer.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -36,26 +40,41 @@ def program(function: Callable[P, R]) -> Callable[P, R]:
     is static."""
 
     @functools.wraps(function)
+    def call(*args: Any, **keywords: Any) -> R:
+        if any(type(leaf) is float for leaf in jax.tree.leaves(args)):
+            args = jax.tree.map(lambda x: np.float64(x) if type(x) is float else x, args)
+        return _jitted(function, not is_tracing())(*args, **keywords)
+
+    return call
+
+
+@functools.cache
+def _jitted(function: Callable[..., R], outermost: bool) -> Callable[..., R]:
+    @functools.wraps(function)
     def traced(*args: Any, **keywords: Any) -> Any:
         def bound() -> Any:
             return function(*promote(args), **keywords)
 
+        if outermost:
+            _make_room()
         # `across_devices` shares work only along the axes whose sharding is not explicit.
         if axes := jax.sharding.get_abstract_mesh().explicit_axes:
             bound = jax.sharding.auto_axes(bound, axes=axes, out_sharding=PartitionSpec())
         return bound()
 
     # JAX takes compiler options only outside all other traces.
-    inner = eqx.filter_jit(traced)
-    outer = eqx.filter_jit(traced, compiler_options=_COMPILER_OPTIONS)  # type: ignore[call-overload]
+    options: Any = {"compiler_options": _COMPILER_OPTIONS} if outermost else {}
+    return eqx.filter_jit(traced, **options)
 
-    @functools.wraps(function)
-    def call(*args: Any, **keywords: Any) -> R:
-        if any(type(leaf) is float for leaf in jax.tree.leaves(args)):
-            args = jax.tree.map(lambda x: np.float64(x) if type(x) is float else x, args)
-        return (inner if is_tracing() else outer)(*args, **keywords)
 
-    return call
+def _make_room() -> None:
+    """Drops the library's own programs if the process is short of memory mappings. Each compiled
+    kernel takes a few, Linux allows 65,530 by default, and at that limit the compiler aborts."""
+    with contextlib.suppress(OSError):  # other systems have neither the files nor the limit
+        if _MAPPINGS.read_bytes().count(b"\n") > 0.6 * int(_MOST_MAPPINGS.read_text()):
+            _jitted.cache_clear()
+            eqx.clear_caches()
+            gc.collect()
 
 
 def repeat(unfinished: Callable[[R], Any], step: Callable[[R], R], state: R) -> R:

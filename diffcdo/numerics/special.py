@@ -1,5 +1,6 @@
 """Special functions, guarded so that values and derivatives are finite over their whole range."""
 
+import functools
 import math
 from typing import Any
 
@@ -46,20 +47,23 @@ def cumulative_hazard(p: Array) -> Array:
     return -jnp.log1p(-nudge(p, 0, 1 - epsilon()))
 
 
-def decay_moments(x: Array) -> tuple[Array, Array]:
-    """The integrals of exp(-x u) and of u exp(-x u), for u from 0 to 1."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def decay_moment(x: Array, power: int) -> Array:
+    """The integral of u^power exp(-x u), for u from 0 to 1: by parts, or near 0 by its series."""
     small = jnp.abs(x) < 0.1
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series, decay = jnp.zeros_like(x), jnp.exp(-far)
+    for k in reversed(range(10)):
+        series = 1 / (math.factorial(k) * (k + power + 1)) - near * series
+    by_parts = (1 - decay) / far
+    for n in range(1, power + 1):
+        by_parts = (n * by_parts - decay) / far
+    return jnp.where(small, series, by_parts)
 
-    def series(power: int) -> Array:
-        total = jnp.zeros_like(x)
-        for k in reversed(range(10)):
-            total = 1 / (math.factorial(k) * (k + power + 1)) - near * total
-        return total
 
-    decay = jnp.exp(-far)
-    zeroth = (1 - decay) / far
-    return jnp.where(small, series(0), zeroth), jnp.where(small, series(1), (zeroth - decay) / far)
+@decay_moment.defjvp
+def _decay_moment_jvp(power: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return decay_moment(*primals, power), -decay_moment(*primals, power + 1) * tangents[0]
 
 
 def log_one_less_exp(x: Array) -> Array:

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from diffcdo.numerics.arrays import on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import on_host, replace
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.quotes import label
 from diffcdo.products.valuation import Valuation

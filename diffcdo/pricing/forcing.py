@@ -4,15 +4,13 @@ in the chance of a forced default is the whole effect of that default."""
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from diffcdo.core.defaults import Drawing, JointDefaults, Sampler
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.scenarios import Conditional, Outcomes, RandomRecovery, Scenarios, Typical
 from diffcdo.engines.base import Engine
-from diffcdo.numerics.arrays import repeated
-from diffcdo.numerics.loops import apart, when
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import einsum, repeated, replace
 from diffcdo.pricing.problem import Problem
 
 
@@ -29,12 +27,9 @@ class Forcing(Engine):
 
     engine: Engine
     extra: Float[Array, "date name"]
-    wanted: Bool[Array, ""]  # or else the derivative in `extra` is skipped at run time
 
     def expect(self, payoff: Any, defaults: JointDefaults) -> Estimate:
-        return self.engine.expect(
-            payoff, _WithForced(defaults.curves, defaults, self.extra, self.wanted)
-        )
+        return self.engine.expect(payoff, _WithForced(defaults.curves, defaults, self.extra))
 
 
 class _WithForced(JointDefaults):
@@ -42,7 +37,6 @@ class _WithForced(JointDefaults):
 
     inner: JointDefaults
     extra: Float[Array, "date name"]
-    wanted: Bool[Array, ""]
 
     def probabilities(self, times: Array) -> Array:
         p = self.inner.probabilities(times)
@@ -60,18 +54,17 @@ class _WithForced(JointDefaults):
 
     def _forced(self, inner: Any) -> Conditional:
         if not inner.stochastic:
-            return _Forced(inner, self.extra, repeated(self.wanted, len(self.extra)))
+            return _Forced(inner, self.extra)
         return _ForcedOutcomes(inner, self.extra, repeated(self.curves.recoveries, len(self.extra)))
 
 
 class _Forced(Conditional):
     inner: Conditional
     extra: Float[Array, "*date name"]
-    wanted: Bool[Array, "*date"]
 
     def __call__(self, factors: Array) -> Float[Array, "name scenario"]:
-        p = apart(lambda: self.inner(factors))
-        return p + when(self.wanted, lambda: self.extra[:, None] * (1 - p))
+        p = self.inner(factors)
+        return p + einsum("n,ns->ns", self.extra, 1 - p)  # whose transpose is quicker than a sum
 
 
 class _ForcedOutcomes(RandomRecovery):

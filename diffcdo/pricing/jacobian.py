@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
-from diffcdo.numerics.arrays import on_host, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import on_host, replace, take
 from diffcdo.numerics.programs import each, is_tracing, program
 from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.forcing import Forcing, can_force
@@ -104,8 +103,8 @@ def expectation_slopes(problem: Problem, cotangents: Cotangents, inputs: tuple[s
     """(dV/dE) (dE/dx). The input "forced" is the chance of a forced default, by date and name."""
     every = (*CURVE_FIELDS, "model", *["forced"] * can_force(problem))
     given = (problem.payoff, problem.curves, problem.bound, problem.engine, cotangents)
-    wanted = {name: np.bool_(name in inputs) for name in ("recoveries", "forced")}
-    found = _expectation_slopes(*given, wanted, inputs=inputs if is_tracing() else every)
+    by_recovery = np.bool_("recoveries" in inputs)
+    found = _expectation_slopes(*given, by_recovery, inputs=inputs if is_tracing() else every)
     return {name: found[name] for name in inputs}
 
 
@@ -116,19 +115,19 @@ def _expectation_slopes(
     bound: Any,
     engine: Any,
     cotangents: Cotangents,
-    wanted: dict[str, Any],
+    by_recovery: Any,
     *,
     inputs: tuple[str, ...],
 ) -> Slopes:
     """The Jacobian's program. It holds no copy of the value's, which it has no use for."""
     parameters, held = eqx.partition(bound.model, eqx.is_inexact_array)
-    engine = engine.by_recovery_if(wanted["recoveries"])
+    engine = engine.by_recovery_if(by_recovery)
 
     def expected(x: Slopes) -> Expected:
         moved = bound.with_model(eqx.combine(x["model"], held)) if "model" in x else bound
         moved = replace(moved, terms=x["terms"]) if "terms" in x else moved
         fields = {field: x[field] for field in CURVE_FIELDS if field in x}
-        forcing = Forcing(engine, x["forced"], wanted["forced"]) if "forced" in x else engine
+        forcing = Forcing(engine, x["forced"]) if "forced" in x else engine
         return moved.expect(payoff, curves._replace(**fields), forcing).mean
 
     nobody = jnp.zeros((len(payoff.dates.times), len(curves.recoveries)))

@@ -16,8 +16,7 @@ from diffcdo.market.dates import DateLike
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.pool import Pool, holdings_of
 from diffcdo.models.base import Model, Scope, Unmodelled
-from diffcdo.numerics.arrays import take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import replace, take
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.base import A_PRODUCT, Product
 from diffcdo.products.tranche import Tranche

@@ -15,8 +15,7 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.market import Market
 from diffcdo.models.base import BoundModel, Model
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import Tree, on_device, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import Tree, on_device, replace, take
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.consistency import warn_of_arbitrage

@@ -10,8 +10,7 @@ from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
 from diffcdo.models.copulas.gaussian import one_correlation
 from diffcdo.models.recovery import Recovery
-from diffcdo.numerics.arrays import library_for, on_host
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import library_for, on_host, replace
 from diffcdo.products.contract import Contract
 from diffcdo.products.valuation import Valuation
 

@@ -13,8 +13,7 @@ from diffcdo.checks import Numbers
 from diffcdo.display import Shown
 from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, to_conventions, years_to
 from diffcdo.market.market import Market
-from diffcdo.numerics.arrays import on_device, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import on_device, replace, take
 from diffcdo.products.contract import Contract
 from diffcdo.products.terms import row_of_terms
 

@@ -8,7 +8,7 @@ import equinox as eqx
 from diffcdo.checks import InputError, distinct_names, listing, require_type
 from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import replace
 from diffcdo.products.base import A_PRODUCT, Product
 from diffcdo.products.option import IndexOption
 from diffcdo.products.volatility import is_volatility

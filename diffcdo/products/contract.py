@@ -20,8 +20,7 @@ from diffcdo.market.legs import PeriodPrices, period_prices
 from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool, holdings_of
 from diffcdo.market.schedule import Schedule
-from diffcdo.numerics.arrays import on_host, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import on_host, replace, take
 from diffcdo.numerics.sizes import filled
 from diffcdo.products.nested import nested
 from diffcdo.products.timeline import scheduled, timeline

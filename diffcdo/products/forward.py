@@ -11,8 +11,7 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Maturity, years_to
 from diffcdo.market.legs import Legs
 from diffcdo.market.market import Market
-from diffcdo.numerics.arrays import library_for, on_host, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import library_for, on_host, replace, take
 from diffcdo.products.contract import Contract
 from diffcdo.products.valuation import Flow, Flows
 

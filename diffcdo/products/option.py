@@ -24,8 +24,7 @@ from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool, holdings_of, require_plain
 from diffcdo.market.quotes import RULES as QUOTE_RULES
 from diffcdo.market.schedule import Schedule
-from diffcdo.numerics.arrays import einsum, nan_unless, on_host, take
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import einsum, nan_unless, on_host, replace, take
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.cds import IndexContract
 from diffcdo.products.option_models import Converter, Exercise, black, pedersen

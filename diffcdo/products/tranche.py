@@ -12,7 +12,7 @@ from diffcdo.checks import InputError, Numbers, flag, require_type
 from diffcdo.market.dates import Conventions, DateLike, Maturity, in_series, to_maturity
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import replace
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.contract import Contract
 from diffcdo.products.forward import NO_RESET, forward_contract

@@ -10,7 +10,7 @@ from diffcdo.numerics.counting import count_tree, leave_one_out
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.quadrature import normal_trapezoid
 from diffcdo.numerics.roots import find_root
-from diffcdo.numerics.special import decay_moments
+from diffcdo.numerics.special import decay_moment
 
 
 @pytest.mark.parametrize("events", [1, 5, 33, 150])
@@ -40,7 +40,8 @@ def test_trapezoid_integrates_a_sharp_step_with_the_tails_at_its_ends():
 
 def test_decay_moments_match_quadrature_on_both_sides_of_the_series():
     points = np.array([-3, -0.1001, -0.0999, -1e-9, 0, 1e-5, 0.0999, 0.1001, 40])
-    for power, moments in enumerate(jax.jit(decay_moments)(points)):
+    for power in range(3):
+        moments = decay_moment(points, power)
         exact = [
             integrate.quad(lambda u, x=x, k=power: u**k * np.exp(-x * u), 0, 1)[0] for x in points
         ]

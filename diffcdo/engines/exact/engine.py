@@ -27,10 +27,9 @@ from diffcdo.engines.exact.nested import planned_recursion
 from diffcdo.engines.exact.random_amounts import random_distribution, random_excess
 from diffcdo.engines.exact.ranks import ExactRanks
 from diffcdo.engines.quadrature import QuadratureEngine
-from diffcdo.numerics.arrays import einsum, take
+from diffcdo.numerics.arrays import einsum, replace, take
 from diffcdo.numerics.limits import require_affordable
 from diffcdo.numerics.loops import when
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.sizes import padded_names
 
 _MOST_ENUMERATED = 12

@@ -17,10 +17,9 @@ from diffcdo.engines.saddlepoint.accuracy import PoolLosses, estimated_error, po
 from diffcdo.engines.saddlepoint.expansion import at_strike, cumulants
 from diffcdo.engines.saddlepoint.inversion import MOST_NAMES, inverted_share, inverted_time_values
 from diffcdo.engines.saddlepoint.lattice import Comb, Lattice
-from diffcdo.numerics.arrays import einsum, take
+from diffcdo.numerics.arrays import einsum, replace, take
 from diffcdo.numerics.derivatives import at_each
 from diffcdo.numerics.loops import map_where, when
-from diffcdo.numerics.modules import replace
 
 _POOR = 1e-3  # an estimated error in expected tranche loss that is worth a warning
 

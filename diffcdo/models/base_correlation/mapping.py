@@ -31,10 +31,9 @@ from diffcdo.models.base_correlation.model import BaseCorrelation, Skew, Surface
 from diffcdo.models.copulas.gaussian import one_correlation
 from diffcdo.models.parameters import Parameter
 from diffcdo.models.recovery import Recovery
-from diffcdo.numerics.arrays import einsum, epsilon, take
+from diffcdo.numerics.arrays import einsum, epsilon, replace, take
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.loops import map_each
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.roots import find_root
 
 

@@ -26,10 +26,9 @@ from diffcdo.models.base import BoundModel, Fitting, Model, Scope
 from diffcdo.models.copulas.gaussian import CORRELATION_RULE, FITTED_CORRELATIONS, one_correlation
 from diffcdo.models.parameters import Parameter
 from diffcdo.models.recovery import Recovery, checked_recovery
-from diffcdo.numerics.arrays import BASIS_POINT, einsum, epsilon, on_device
+from diffcdo.numerics.arrays import BASIS_POINT, einsum, epsilon, on_device, replace
 from diffcdo.numerics.interpolation import concave_spline, linear
 from diffcdo.numerics.loops import map_where
-from diffcdo.numerics.modules import replace
 
 
 class Skew(NamedTuple):

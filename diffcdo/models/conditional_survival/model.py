@@ -31,7 +31,7 @@ from diffcdo.models.conditional_survival.factors import (
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.parameters import Parameter, every_leaf, within_bounds
 from diffcdo.models.recovery import Recovery, checked_recovery
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import replace
 
 # Where calibration starts: alpha and beta; then kappa, sigma and initial, twice.
 _STARTS = (

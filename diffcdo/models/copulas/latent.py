@@ -18,8 +18,15 @@ from diffcdo.models.copulas.gaussian import ONE_CORRELATION, checked_one_correla
 from diffcdo.models.copulas.one_factor import OneFactor, OneFactorModel
 from diffcdo.models.parameters import Interval, Parameter, in_range
 from diffcdo.models.recovery import Recovery, checked_recovery
-from diffcdo.numerics.arrays import einsum, epsilon, library_for, nan_unless, on_host, repeated
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import (
+    einsum,
+    epsilon,
+    library_for,
+    nan_unless,
+    on_host,
+    repeated,
+    replace,
+)
 from diffcdo.numerics.quantiles import Quantiles, noise_scores, student_quantiles, sum_quantiles
 from diffcdo.numerics.special import normal_cdf, normal_pdf, normal_quantile
 from diffcdo.numerics.student import MOST_DOF, Student

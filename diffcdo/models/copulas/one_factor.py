@@ -16,9 +16,8 @@ from diffcdo.core.scenarios import Conditional, Continuum, Scenarios
 from diffcdo.models.base import Scope
 from diffcdo.models.factor import BoundFactorModel, FactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.numerics.arrays import epsilon, nudge, on_host
+from diffcdo.numerics.arrays import epsilon, nudge, on_host, replace
 from diffcdo.numerics.derivatives import likelihood_ratio
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.numerics.quantiles import REACH, adapted_edges, normal_panels
 

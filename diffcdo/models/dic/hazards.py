@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from diffcdo.models.dic.factors import Values
 from diffcdo.numerics.arrays import einsum, epsilon, nudge, take
 from diffcdo.numerics.derivatives import implicit
-from diffcdo.numerics.special import decay_moments
+from diffcdo.numerics.special import decay_moment
 
 Hazards = Float[Array, "date name"]
 Loadings = Float[Array, "date name term"]
@@ -19,7 +19,7 @@ _MOST_STEPS = 500
 
 def systemic_hazard(hazards: Hazards, alpha: Float[Array, " name"]) -> Hazards:
     """Equation 5: gamma times the cumulative hazard, kept where equation 3 has a finite root."""
-    systemic = hazards * decay_moments(alpha[None] * hazards)[0]
+    systemic = hazards * decay_moment(alpha[None] * hazards, 0)
     return nudge(systemic, epsilon() ** 0.75, -jnp.log(epsilon()) / 2)
 
 

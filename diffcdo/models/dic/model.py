@@ -22,8 +22,7 @@ from diffcdo.models.factor import FactorModel
 from diffcdo.models.marginals import Marginals
 from diffcdo.models.parameters import Parameter, Rising, in_range
 from diffcdo.models.recovery import Recovery, checked_recovery
-from diffcdo.numerics.arrays import BASIS_POINT, nan_unless
-from diffcdo.numerics.modules import replace
+from diffcdo.numerics.arrays import BASIS_POINT, nan_unless, replace
 from diffcdo.numerics.programs import program
 
 _RATE_RULE = (lambda a: (a >= 0) & (a < 1), "a rate a year, from 0 to below 1 (10 bp is 0.001)")

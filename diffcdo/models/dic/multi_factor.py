@@ -22,9 +22,8 @@ from diffcdo.models.dic.scenarios import BoundIndicator
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.parameters import CorrelationMatrix, Interval, Parameter
 from diffcdo.models.recovery import Recovery
-from diffcdo.numerics.arrays import nan_unless
+from diffcdo.numerics.arrays import nan_unless, replace
 from diffcdo.numerics.correlation import as_matrix, checked_correlation
-from diffcdo.numerics.modules import replace
 
 
 class MultiFactorDIC(FactorModel):

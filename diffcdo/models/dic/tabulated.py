@@ -15,11 +15,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from diffcdo.core.scenarios import Scenarios, name_moments
-from diffcdo.numerics.arrays import einsum, repeated
+from diffcdo.numerics.arrays import einsum, repeated, replace
 from diffcdo.numerics.devices import across_devices, loop, shared_loop
 from diffcdo.numerics.hats import neighbours
 from diffcdo.numerics.loops import map_where, row_sums
-from diffcdo.numerics.modules import replace
 from diffcdo.numerics.special import normal_call
 
 _STRIDE = 16  # each frequency is the sum of a coarse one and a fine one
