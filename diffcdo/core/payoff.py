@@ -42,8 +42,8 @@ class Dates(NamedTuple):
 
     @property
     def used(self) -> Bool[Array, " date"]:
-        slots = take(self.slots, self.maturities).reshape(-1, 1)
-        return (slots == np.arange(len(self.times))[None]).any(0)
+        by_maturity = (self.slots[..., None] == np.arange(len(self.times))[None, None]).any(1)
+        return take(by_maturity, self.maturities).any(0)
 
     def thinned(self, step: int) -> "Dates":
         """With only every so many periods in use, counted back from each maturity, on the host. The

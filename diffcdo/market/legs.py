@@ -9,7 +9,6 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions
 from diffcdo.market.schedule import ACCRUAL_RATE, Schedule
 from diffcdo.numerics.arrays import einsum
-from diffcdo.numerics.derivatives import slopes_apart
 from diffcdo.numerics.special import decay_moment
 
 
@@ -23,25 +22,27 @@ class Legs(NamedTuple):
 class Defaults(NamedTuple):
     """What each name's default within each segment of a schedule is worth today."""
 
-    survival: Float[Array, "name point"]  # to each point of the schedule's grid
-    probability: Float[Array, "name segment"]
-    protection: Float[Array, "name segment"]  # of 1 paid on default
-    premium: Float[Array, "name segment"]  # of the accrued part of a coupon of 1, paid on default
+    survival: Float[Array, "point name"]  # to each point of the schedule's grid
+    probability: Float[Array, "segment name"]
+    protection: Float[Array, "segment name"]  # of 1 paid on default
+    premium: Float[Array, "segment name"]  # of the accrued part of a coupon of 1, paid on default
 
 
 def _segment_defaults(curves: Curves, schedule: Schedule, conventions: Conventions) -> Defaults:
-    hazard = curves.cumulative_hazard(schedule.grid)
+    hazard = curves.cumulative_hazard(schedule.grid).T
     survival = jnp.exp(-hazard)
-    at_start, gained = slopes_apart((survival[:, :-1], jnp.diff(hazard)))
+    at_start, gained = survival[:-1], jnp.diff(hazard, axis=0)
     probability = -at_start * jnp.expm1(-gained)
-    starts, ends = schedule.grid[None, :-1], schedule.grid[None, 1:]
+    starts, ends = schedule.grid[:-1, None], schedule.grid[1:, None]
     if conventions == "market":
         # Hazard and forward rate are flat on a segment, so the ISDA model integrates exactly.
-        interest = -curves.log_discount(schedule.grid)[None]
-        density = at_start * jnp.exp(-interest[:, :-1]) * gained
-        zeroth, first = (decay_moment(gained + jnp.diff(interest), power) for power in (0, 1))
+        interest = -curves.log_discount(schedule.grid)[:, None]
+        density = at_start * jnp.exp(-interest[:-1]) * gained
+        zeroth, first = (
+            decay_moment(gained + jnp.diff(interest, axis=0), power) for power in (0, 1)
+        )
         protection = density * zeroth
-        premium = schedule.earned[None] * protection
+        premium = schedule.earned[:, None] * protection
         premium += ACCRUAL_RATE * (ends - starts) * density * first
     elif conventions == "mid-period":  # Peng and Kou (2008), equations 17 and 18
         protection = probability * curves.discount((starts + ends) / 2)
@@ -57,22 +58,23 @@ def cds_legs(curves: Curves, schedule: Schedule, conventions: Conventions) -> Le
     defaults = _segment_defaults(curves, schedule, conventions)
     # Not a plain sum, which XLA hands to other threads at a cost far above that of the work.
     whole = schedule.owners.sum(1)
-    protection, premium = (einsum("ns,s->n", part, whole) for part in defaults[2:])
-    coupons, settlement = _coupons(curves, schedule)
+    protection, premium = (einsum("sn,s->n", part, whole) for part in defaults[2:])
+    coupons, settlement, _ = _discounted(curves, schedule)
     reached = schedule.grid[:, None] >= schedule.ends[None]  # each period ends on the grid
     by_point = jnp.diff(einsum("gp,p->g", reached.astype(coupons.dtype), coupons), prepend=0.0)
-    dirty = einsum("ng,g->n", defaults.survival, by_point) + premium
+    dirty = einsum("gn,g->n", defaults.survival, by_point) + premium
     return Legs(
         (1 - curves.recoveries) * protection / settlement, dirty / settlement - schedule.accrued
     )
 
 
-def _coupons(
-    curves: Curves, schedule: Schedule
-) -> tuple[Float[Array, " period"], Float[Array, ""]]:
-    """What each coupon of 1 is worth today, and the discount factor to settlement."""
-    factors = curves.discount(jnp.append(schedule.payments, schedule.settlement))
-    return schedule.accruals * factors[:-1], factors[-1]
+def _discounted(curves: Curves, schedule: Schedule) -> tuple[Array, Array, Array]:
+    """What each coupon of 1 is worth today, and the discount factors to settlement and to each
+    period's end."""
+    times = jnp.concatenate([schedule.payments, schedule.ends, schedule.settlement[None]])
+    factors = curves.discount(times)
+    payments, ends = jnp.split(factors[:-1], 2)
+    return schedule.accruals * payments, factors[-1], ends
 
 
 def index_legs(
@@ -111,16 +113,15 @@ def period_prices(
     _, probability, protection, premium = _segment_defaults(curves, schedule, conventions)
 
     amounts = jnp.stack([weights * (1 - curves.recoveries), weights])
-    by_segment = einsum("kn,cns->kcs", amounts, jnp.stack([probability, protection, premium]))
+    by_segment = einsum("kn,csn->kcs", amounts, jnp.stack([probability, protection, premium]))
     (lost, paid, _), (retired, _, accrued) = einsum("kcs,sp->kcp", by_segment, schedule.owners)
 
     def per_default(value: Array, expected: Array, otherwise: Array | float) -> Array:
         some = expected > 1e-12
         return jnp.where(some, value / jnp.where(some, expected, 1), otherwise)
 
-    loss = per_default(paid, lost, curves.discount(schedule.ends))
-    coupons, settlement = _coupons(curves, schedule)
-    accrual = per_default(accrued, retired, 0.0)
+    coupons, settlement, at_ends = _discounted(curves, schedule)
+    loss, accrual = per_default(paid, lost, at_ends), per_default(accrued, retired, 0.0)
     return PeriodPrices(
         loss / settlement, accrual / settlement, coupons / settlement, schedule.accrued
     )

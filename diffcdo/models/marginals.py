@@ -52,4 +52,5 @@ class Marginals(NamedTuple):
     def counts(self) -> Float[Array, " pseudo_name"]:
         """For how many names of that pool each pseudo-name stands."""
         present = self.by_grade(self.present)
-        return present * ((self.granularity or self.present.sum()) / present.sum())
+        scale = 1 if self.granularity is None else self.granularity / self.present.sum()
+        return present * (scale * len(self.present) / len(present))

@@ -69,25 +69,6 @@ def _implicit_jvp(
     return root, -einsum("...ij,...j->...i", inverse, push)
 
 
-@jax.custom_jvp
-def with_value(known: Array, computed: Array) -> Array:
-    """`known`, with the derivatives of `computed`, whose own value is then never worked out."""
-    return known
-
-
-with_value.defjvps(None, lambda change, *_: change)
-
-
-@jax.custom_jvp
-def slopes_apart(x: Any) -> Any:
-    """`x`, whose derivatives are worked out `apart`. The gradient of a slice is a padding, which
-    stops XLA from vectorising whatever it is joined to."""
-    return x
-
-
-slopes_apart.defjvp(lambda primals, tangents: (primals[0], apart(lambda: tangents[0])))
-
-
 def first_order(value: Callable[[Any], Array], slope: Callable[[Any], Array], args: Any) -> Array:
     """`value(args)`, with the first derivatives of `slope(args)`. Higher ones are NaN."""
     return _first_order(args, value=value, slope=slope)

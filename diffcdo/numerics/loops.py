@@ -130,7 +130,7 @@ def _run(live: Array, *operands: Array, body: _Body) -> list[Array]:
 
     sums = [jnp.zeros((math.prod(live.shape[: x.depth]), *x.item), x.dtype) for x in body.results]
     if total == 1:  # with no reshape in the branch, which would keep it from being vectorised
-        sums = jax.lax.cond(count > 0, lambda: one(np.int32(0)), lambda: [x[0] for x in sums])
+        sums = jax.lax.cond(live.ravel()[0], lambda: one(np.int32(0)), lambda: [x[0] for x in sums])
     elif body.width == 1:
         sums = jax.lax.fori_loop(np.int32(0), count, add_one, sums)
     else:

@@ -55,9 +55,10 @@ def decay_moment(x: Array, power: int) -> Array:
     series, decay = jnp.zeros_like(x), jnp.exp(-far)
     for k in reversed(range(10)):
         series = 1 / (math.factorial(k) * (k + power + 1)) - near * series
-    by_parts = (1 - decay) / far
+    inverse = 1 / far
+    by_parts = (1 - decay) * inverse
     for n in range(1, power + 1):
-        by_parts = (n * by_parts - decay) / far
+        by_parts = (n * by_parts - decay) * inverse
     return jnp.where(small, series, by_parts)
 
 

@@ -129,8 +129,9 @@ class Contract(eqx.Module):
         }
 
     def _by_period(self, expected: Expected) -> Float[Array, "2 trade period"]:
-        slots = self.payoff.dates.slots[self.payoff.dates.maturities][None]
-        return jnp.take_along_axis(expected, slots, 2, mode="promise_in_bounds")
+        dates = self.payoff.dates
+        ends = dates.slots[dates.maturities][..., None] == np.arange(len(dates.times))[None, None]
+        return jnp.where(ends[None], expected[:, :, None], 0).sum(3)
 
     def _period_prices(self, curves: Curves) -> PeriodPrices:
         weights = self.payoff.holdings.weights

@@ -258,9 +258,9 @@ def _quadrature(date: _Probit, marginals: Marginals, count: int | None) -> tuple
     means = date.intercepts * date.slopes * deviations**2
     # Rounding holds the nodes still under a small bump, so bumping and autodiff see one function.
     # Its offset makes the window symmetric near correlation 0, where odd terms must cancel.
-    lower = jnp.floor(16 * (means - _REACH * deviations).min() + 0.25) / 16
+    ends = (np.array([[-1], [1]]) * means[None] + _REACH * deviations[None]).max(1)
+    lower, upper = np.array([-1, 1]) * jnp.ceil(16 * ends - 0.25) / 16
     lower = lower if marginals.shares is None else jnp.minimum(lower, -_REACH)
-    upper = jnp.ceil(16 * (means + _REACH * deviations).max() - 0.25) / 16
     if count is not None:
         return normal_trapezoid(lower, upper, jnp.asarray(count), count)
     # Each name adds at most (2 / pi) slope^2 to the Fisher information that the loss has about
