@@ -6,7 +6,7 @@ ORE := .venv-ore
 NEWEST := .venv-newest
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup --durations 25
 
-.PHONY: demo test test-long test-released lint docs figures install-check bench bench-demo bench-fits bench-float32 bench-cs bench-dic bench-baskets bench-options bench-history bench-squared studies studies-dic studies-copulas studies-checks studies-saddlepoint
+.PHONY: demo test test-long test-released lint docs figures install-check bench studies studies-dic studies-copulas studies-checks studies-saddlepoint
 
 demo: .venv/.installed
 	mkdir -p build
@@ -38,42 +38,8 @@ figures: .venv/.installed
 install-check: .venv/.installed
 	PYTHON=$(BIN)/python bash .ci/install-check
 
-bench: .venv/.installed $(PEER)/.installed $(ORE)/.installed
-	missed=0; \
-	newest=; $(MAKE) $(NEWEST)/.installed && newest="--newest $(NEWEST)/bin/python" || missed=1; \
-	$(BIN)/python benchmarks/first_answer.py $$newest || missed=1; \
-	$(BIN)/python benchmarks/index_tranches.py --peer $(PEER)/bin/python || missed=1; \
-	$(BIN)/python benchmarks/real_pools.py --peer $(ORE)/bin/python || missed=1; \
-	$(BIN)/python benchmarks/books.py || missed=1; \
-	$(BIN)/python benchmarks/large_pools.py || missed=1; \
-	exit $$missed
-
-bench-demo: .venv/.installed
-	$(BIN)/python benchmarks/demo.py
-
-bench-fits: .venv/.installed
-	$(BIN)/python benchmarks/fits.py
-
-bench-float32: .venv/.installed
-	$(BIN)/python benchmarks/float32.py
-
-bench-cs: .venv/.installed
-	$(BIN)/python benchmarks/conditional_survival.py
-
-bench-dic: .venv/.installed
-	$(BIN)/python benchmarks/dic.py
-
-bench-baskets: .venv/.installed $(PEER)/.installed
-	$(BIN)/python benchmarks/baskets.py --peer $(PEER)/bin/python
-
-bench-options: .venv/.installed $(PEER)/.installed
-	$(BIN)/python benchmarks/index_options.py --peer $(PEER)/bin/python
-
-bench-history: .venv/.installed
-	$(BIN)/python benchmarks/history.py
-
-bench-squared: .venv/.installed
-	$(BIN)/python benchmarks/squared.py
+bench: $(NEWEST)/.installed $(PEER)/.installed $(ORE)/.installed
+	$(NEWEST)/bin/python benchmarks/run.py $(ARGS)
 
 studies: .venv/.installed
 	$(BIN)/python calibration/itraxx_s8_2008_03_14.py
@@ -105,7 +71,7 @@ $(NEWEST)/.installed: pyproject.toml
 	  echo "$(NEWEST_PYTHON) is missing, so the newest JAX is not measured: install it, or set NEWEST_PYTHON" >&2; \
 	  exit 1; }
 	$(NEWEST_PYTHON) -m venv $(NEWEST)
-	$(NEWEST)/bin/pip install --quiet --upgrade jax jaxlib --editable .
+	$(NEWEST)/bin/pip install --quiet --upgrade --upgrade-strategy eager --editable .
 	touch $@
 
 # The peers are only ever run, so they stay out of the project's environment.

@@ -9,6 +9,7 @@ from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market, layout_of, quoting_of
 from diffcdo.market.quoting import Quoting
 from diffcdo.numerics.arrays import Tree, library_for, on_host
+from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.preparation import PLAIN, Options, prepare
 from diffcdo.pricing.prices import shaped
 from diffcdo.pricing.problem import Problem
@@ -16,7 +17,7 @@ from diffcdo.products.base import Product
 
 
 class Task(NamedTuple):
-    """Programs see the pool's own names. Users see the market's names."""
+    """Programs see padded trades and the pool's own names. Users see the market's names."""
 
     problem: Problem
     quoting: Quoting  # of the pool's names
@@ -33,6 +34,8 @@ class Task(NamedTuple):
         options: Options = PLAIN,
     ) -> "Task":
         problem = prepare(trades, market, model, engine, options._replace(derivatives=True))
+        count = len(trades.maturity)
+        problem = problem.select(filled(count, padded_trades(count)))
         quoting = quoting_of(market, layout_of(market).after(options.days_later))
         return cls(problem, quoting.select(problem.contract.rows), trades, len(market.names))
 
@@ -52,4 +55,5 @@ class Task(NamedTuple):
     ) -> Float[Array, "trade name tenor"]:
         """The inverse of `by_name`."""
         contract, flat = self.problem.contract, on_host(x).reshape(-1, *x.shape[-2:])
-        return flat[:, contract.rows] * contract.payoff.holdings.present[None, :, None]
+        trades = filled(len(flat), len(contract.coupon))
+        return flat[trades][:, contract.rows] * contract.payoff.holdings.present[None, :, None]

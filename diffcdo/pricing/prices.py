@@ -102,7 +102,7 @@ def _valuation(contract: Contract, expected: Estimate, curves: Curves) -> Priced
 
 
 def shaped(results: Tree, trades: Product) -> Tree:
-    """Results with a first axis of trades, in the shape of the trades."""
+    """Results with a first axis of trades, without any spare ones, in the shape of the trades."""
     shape = jnp.shape(trades.coupon)
     if all(isinstance(x, jax.Array) and x.shape[:1] == shape for x in jax.tree.leaves(results)):
         return results

@@ -82,6 +82,7 @@ from diffcdo import *
 assert inspect.isfunction(dc.greeks) and greeks is dc.greeks and plot.skew
 assert before.items() <= jax.config.values.items()
 assert not jax.live_arrays()
+assert not jax._src.monitoring.get_event_duration_listeners()
 assert not {"matplotlib", "openpyxl", "scipy.stats", "pandas"} & set(sys.modules)
 """)
 
@@ -112,7 +113,7 @@ def test_the_program_uses_float64_and_a_second_run_compiles_nothing(tmp_path):
     first = python("-m", "diffcdo", *PRICE, **settings)
     assert (first.returncode, first.stderr) == (0, "")
     files = set(tmp_path.iterdir())
-    assert list(tmp_path.glob("trace*"))
+    assert list(tmp_path.glob("jit__expectation*"))
     second = python("-X", "importtime", "-m", "diffcdo", *PRICE, **settings)
     assert (second.stdout, set(tmp_path.iterdir())) == (first.stdout, files)
     imported = {line.rpartition("|")[2].strip() for line in second.stderr.splitlines()}

@@ -44,6 +44,20 @@ def test_greeks_and_calibrate_use_the_program_of_price():
     assert compilations.count == 0
 
 
+def test_no_other_measure_compiles_the_model_again():
+    market = dc.bootstrap(stand_in_quotes(15), FLAT)
+    quotes = dc.TrancheQuotes(dc.Pool(names(15)), [0, 0.1], [0.1, 0.2], "1Y", running=[0.06, 0.01])
+    fit = dc.calibrate(dc.BaseCorrelation(), quotes, market)
+    assert fit.converged
+    with Compilations() as compilations:
+        risk = dc.greeks(dc.Tranche(quotes.pool, [0, 0.05, 0.1], 0.15, "1Y"), market, fit)
+        for name in ("index_gamma", "hedge_ratio", "recovery", "jump_to_default", "quote01"):
+            assert np.isfinite(getattr(risk, name)).all()
+        assert np.isfinite([*risk.theta, *risk.ir01.ravel()]).all()
+    assert compilations.names.count("jit(_expectation)") == 0  # the fit's serves
+    assert compilations.names.count("jit(_expectation_slopes)") <= 1
+
+
 def test_spare_trades_change_no_result():
     market, pool = dc.bootstrap(stand_in_quotes(15), FLAT), dc.Pool(names(15))
     three, four = (

@@ -132,12 +132,14 @@ class Compilations:
     """Counts the programs that are compiled within a `with` block."""
 
     def __enter__(self):
-        self.count = 0
+        self.count, self.names = 0, []
         jax.monitoring.register_event_duration_secs_listener(self._listen)
         return self
 
     def __exit__(self, *_):
         jax.monitoring.unregister_event_duration_listener(self._listen)
 
-    def _listen(self, event, duration, **_):
-        self.count += event.endswith("jaxpr_to_mlir_module_duration")
+    def _listen(self, event, duration, fun_name=None, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            self.count += 1
+            self.names.append(fun_name)
