@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from support import assert_close, assert_within, bumped, central, long_but
-from support.models import ENGINE, EXACT, LOADINGS, MARKET, MATRIX, MODELS, POOL, TRADES
+from support.models import ENGINE, EXACT, MODELS, TRADES
+from support.released.cases import LOADINGS, MARKET, MATRIX, POOL
 
 import diffcdo as dc
 

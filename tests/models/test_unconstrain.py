@@ -7,19 +7,8 @@ import numpy as np
 import optax
 import pytest
 from support import assert_close, assert_within, bumped, central, chosen, long_but
-from support.models import (
-    DIC,
-    EXACT,
-    FACTORS,
-    LOADINGS,
-    MARKET,
-    MATRIX,
-    MODELS,
-    NEURAL,
-    POOL,
-    SURFACE,
-    TRAINED,
-)
+from support.models import DIC, EXACT, FACTORS, MODELS, NEURAL, SURFACE, TRAINED
+from support.released.cases import LOADINGS, MARKET, MATRIX, POOL
 
 import diffcdo as dc
 from diffcdo.models.copulas.custom import _on_grid

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from support import assert_close, assert_within, bumped, chosen, flat_market, long_but
-from support.models import ENGINE, MARKET, MODELS, POOL, TRADES
+from support.models import ENGINE, MODELS, TRADES
+from support.released.cases import MARKET, POOL
 
 import diffcdo as dc
 from diffcdo.numerics.devices import LAYOUT_FOR

@@ -1,4 +1,4 @@
-"""One of every model, and a market of five names to price them in.
+"""One of every model, and two tranches to price under each.
 
 The market and the size of the trades are those of the recorded results, so as to share programs.
 """
@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import diffcdo as dc
-from support.released.cases import LOADINGS, MARKET, MATRIX, POOL
-
-__all__ = ["LOADINGS", "MARKET", "MATRIX", "POOL"]  # besides what is defined here
+from support.released.cases import MARKET, MATRIX, POOL
 
 TRADES = dc.Tranche(POOL, [0, 0.15], [0.15, 0.5], "9M", coupon=0.01)
 EXACT = dc.Exact()

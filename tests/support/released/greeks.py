@@ -66,9 +66,13 @@ def two_maturities():
 
 
 def base_correlation_fit():
-    fit = dc.calibrate(dc.BaseCorrelation(recovery=dc.MarkdownRecovery(0.05)), QUOTES, market())
+    """The markdown on a few names has very many scenarios, so the dates and trades are few."""
+    terms = {"running": [0.05, 0.0414, 0.06], "upfront": [0.126, 0, 0]}
+    quotes = dc.TrancheQuotes(POOL, [0, 0.11, 0], [0.11, 0.37, 1], "3M", **terms)
+    fit = dc.calibrate(dc.BaseCorrelation(recovery=dc.MarkdownRecovery(0.05)), quotes, market())
     assert fit.converged
-    return results(BESPOKE, fit.market, fit) | model_results(fit.model, "fitted")
+    trades = dc.Tranche(POOL, [0.05, 0.21], [0.21, 0.9], "3M", **TERMS)
+    return results(trades, fit.market, fit) | model_results(fit.model, "fitted")
 
 
 def least_squares_fit():
