@@ -215,12 +215,15 @@ def _differences(misfit: Misfit, free: Free, finishing: Any) -> Jacobian:
     def true(point: Free) -> Array:
         return misfit.at(point).errors
 
+    def coarse(point: Free) -> Array:
+        return misfit.coarse_errors(point)
+
     points = free[None] + _BUMP * np.eye(len(free) + 1, len(free), -1)
     if is_tracing():
-        errors = functools.partial(jax.lax.cond, finishing, true, misfit.coarse_errors)
+        errors = functools.partial(jax.lax.cond, finishing, true, coarse)
         found = jax.lax.map(errors, points)
     else:
-        found = np.array(list(map(true if finishing else misfit.coarse_errors, points)))
+        found = np.array(list(map(true if finishing else coarse, points)))
     return (found[1:] - found[:1]).T / _BUMP
 
 

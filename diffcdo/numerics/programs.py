@@ -52,15 +52,17 @@ def program(function: Callable[P, R]) -> Callable[P, R]:
 def _jitted(function: Callable[..., R], outermost: bool) -> Callable[..., R]:
     @functools.wraps(function)
     def traced(*args: Any, **keywords: Any) -> Any:
-        def bound() -> Any:
-            return function(*promote(args), **keywords)
+        arrays, held = eqx.partition(args, eqx.is_array)
+
+        def run(arrays: Any) -> Any:
+            return function(*promote(eqx.combine(arrays, held)), **keywords)
 
         if outermost:
             _make_room()
         # `across_devices` shares work only along the axes whose sharding is not explicit.
         if axes := jax.sharding.get_abstract_mesh().explicit_axes:
-            bound = jax.sharding.auto_axes(bound, axes=axes, out_sharding=PartitionSpec())
-        return bound()
+            run = jax.sharding.auto_axes(run, axes=axes, out_sharding=PartitionSpec())
+        return run(arrays)
 
     # JAX takes compiler options only outside all other traces.
     options: Any = {"compiler_options": _COMPILER_OPTIONS} if outermost else {}

@@ -56,9 +56,8 @@ def prepare(
     curves, alive = curves_of(market, layout), contract.rows[: contract.alive]
     modelled, planned = payoff.title is not None, _NO_ENGINE
     if modelled and model is None:
-        flags = "give exactly one of --correlation and --model"
-        advice = worded(f"model must be {A_MODEL}, not None", flags)
-        raise InputError(f"{payoff.title} needs a model: {advice}")
+        flags = f"{payoff.title} needs a model: give exactly one of --correlation and --model"
+        raise InputError(worded(f"model must be {A_MODEL}, not NoneType", flags))
     require_type("model", model, Model if modelled else Model | None, A_MODEL)
     if model is not None and modelled:
         outline, names = model.outline(), [layout.names[row] for row in alive.tolist()]

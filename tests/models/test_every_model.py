@@ -17,7 +17,7 @@ def test_no_model_is_left_out():
     exported = [getattr(dc, name) for name in dc.__all__]
     models = [x for x in exported if isinstance(x, type) and issubclass(x, dc.Model)]
     untested = {x for x in models if not any(isinstance(model, x) for model in MODELS.values())}
-    assert untested == {dc.CustomCopula}  # an example tests that
+    assert untested == {dc.CustomCopula, dc.Volatility}  # an example, and the options, test those
 
 
 def assert_meets_the_curves(model):

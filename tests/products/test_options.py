@@ -333,3 +333,24 @@ def test_the_command():
 )
 def test_the_command_names_a_bad_option(options, message):
     assert message in run(*f"{INDEX} --spread-bp 300 {options}".split(), status=2).stderr
+
+
+def test_a_volatility_is_a_model_that_means_what_its_number_does():
+    trades, volatility = options("strike_spread"), dc.Volatility(0.5, of="spread")
+    assert isinstance(volatility, dc.Model)
+    expected = dc.price(trades, MARKET, 0.5).pv
+    assert dc.price(trades, MARKET, volatility).pv.tolist() == expected.tolist()
+    vega = dc.greeks(trades, MARKET, volatility).vega
+    slopes = jax.jacfwd(lambda model: dc.price(trades, MARKET, model).pv)(volatility)
+    assert_within(slopes.value, vega, rtol=1e-10)
+    book = dc.price_book(dc.Book({"options": trades}), MARKET, volatility)
+    assert_within(book.values.pv, expected, rtol=1e-10)
+
+
+def test_a_volatility_is_refused_where_it_would_mean_something_else():
+    with pytest.raises(dc.InputError, match="needs a volatility of the spread, not price"):
+        dc.price(options("strike_spread"), MARKET, dc.Volatility(0.1, of="price"))
+    with pytest.raises(dc.InputError, match="prices index options alone"):
+        dc.price(dc.Tranche(POOL, 0, 0.1, "1Y"), MARKET, dc.Volatility(0.5))
+    with pytest.raises(dc.InputError, match="of must be"):
+        dc.Volatility(0.5, of="yield")

@@ -61,7 +61,8 @@ class Exact(QuadratureEngine):
     _odd: int = setting(ODD_NAMES)  # the names that the counted kernel enumerates
     _fineness: int = setting(1)  # a multiple of the lattice's usual number of points
     granularity: int | None = setting(None)  # type: ignore[misc]
-    _by_recovery: Any = eqx.field(default=None, repr=False, init=False)  # see `by_recovery_if`
+    # Set by `by_recovery_if`. Equinox needs a field that is not static to be set on the instance.
+    _by_recovery: Any = eqx.field(default_factory=lambda: None, repr=False, init=False)
 
     def serves(self, payoff: Payoff) -> bool:
         return True
