@@ -82,15 +82,13 @@ def curve_in(table: Table, today: dt.date, currency: Currency | None) -> Discoun
     quantity = quantities.FACTOR if field == "discount_factor" else quantities.RATE
     values = quantities.required(table, field, quantity)
     _check_sizes(table, field, values, [years_between(today, ends[k][0]) for k in order])
-    instruments = [_instrument(table, row) for row in table.rows if field == "par_rate"]
+    kinds = [_instrument(table, row) for row in table.rows if field == "par_rate"]
     with blaming(table.grid.label):
         if field == "discount_factor":
             return DiscountCurve.from_discount_factors(terms, values, date=today, currency=currency)
         if field == "zero_rate":
             return DiscountCurve.from_zero_rates(terms, values, date=today, currency=currency)
-        return DiscountCurve.from_par_rates(
-            terms, values, instruments, date=today, currency=currency
-        )
+        return DiscountCurve.from_par_rates(terms, values, kinds, date=today, currency=currency)
 
 
 def _keep_currency(table: Table, currency: Currency | None, field: str) -> None:

@@ -72,15 +72,11 @@ def read_text(path: PathLike) -> str:
 
 def require_writable(path: PathLike) -> None:
     """Tries all that `write_atomically` does, with one byte, but for replacing the file."""
-    _write(path, " ", keep=False)
+    write_atomically(path, " ", keep=False)
 
 
-def write_atomically(path: PathLike, text: str) -> None:
+def write_atomically(path: PathLike, text: str, *, keep: bool = True) -> None:
     """An interrupted write leaves any old file whole."""
-    _write(path, text, keep=True)
-
-
-def _write(path: PathLike, text: str, *, keep: bool) -> None:
     try:
         target = Path(path).resolve()  # so that a link stays a link
         if target.exists() and not target.is_file():

@@ -57,7 +57,7 @@ def inspected(
     else:
         names, matrix = matrix_in(table := read_table(source, MATRIX, options))
         table.notes.append(f"The least eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.4g}.")
-        rows = _labelled("name", names, [{"correlations": row} for row in matrix.tolist()])
+        rows = [{"name": x, "correlations": matrix[k].tolist()} for k, x in enumerate(names)]
     fields = {column: field for field, column in table.fields.items()}
     columns = [
         {"heading": h.text, "read_as": fields.get(k), "unit": table.units.get(fields.get(k, ""))}
@@ -121,8 +121,8 @@ def _pool(
         levels = np.asarray(quotes.upfronts if quotes.spreads is None else quotes.spreads)
         columns |= {f"{t}_{unit}": scale * x for t, x in zip(quotes.tenors, levels.T, strict=True)}
     columns = {"recovery_pct": 100 * alive.recoveries(), **columns}
-    for name, row in zip(alive.names, _rows(columns), strict=True):
-        rows[name] |= row
+    for row in _rows("name", alive.names, columns):
+        rows[row["name"]] |= row
     for name, recovery in found.defaults().items():
         rows[name]["realised_recovery_pct"] = round(100 * recovery, 10)
     return found.table, list(rows.values())
@@ -144,18 +144,16 @@ def _quotes(table: Table) -> Rows:
             table.notes.append("The index's spread is a quoted one, for the coupon beside it.")
     attach, detach = 100 * np.array([quotes.attach, quotes.detach])
     strikes = {"attach_pct": attach, "detach_pct": detach}
-    return _labelled("maturity", quotes.maturity, _rows(strikes | columns))
+    return _rows("maturity", quotes.maturity, strikes | columns)
 
 
 def _surface(table: Table, today: dt.date | None) -> Rows:
     surface = surface_in(table, today)
     strikes = np.tile(surface.strikes, len(surface.maturities))
-    columns = {
-        "strike_pct": 100 * strikes,
-        "base_correlation": np.ravel(np.asarray(surface.correlations)),
-    }
+    correlations = np.ravel(np.asarray(surface.correlations))
+    columns = {"strike_pct": 100 * strikes, "base_correlation": correlations}
     maturities = (x for x in surface.maturities for _ in surface.strikes)
-    return _labelled("maturity", maturities, _rows(columns))
+    return _rows("maturity", maturities, columns)
 
 
 def _curve(table: Table, today: dt.date | None, currency: Currency | None) -> Rows:
@@ -165,16 +163,12 @@ def _curve(table: Table, today: dt.date | None, currency: Currency | None) -> Ro
     times, rates = np.array(curve.times), np.asarray(curve.rates)
     ends = [today + dt.timedelta(round(time * DAYS_A_YEAR)) for time in times]
     columns = {"zero_rate_pct": 100 * rates, "discount_factor": np.exp(-rates * times)}
-    return _labelled("maturity", ends, _rows(columns))
+    return _rows("maturity", ends, columns)
 
 
-def _labelled(key: str, labels: Iterable[object], rows: Rows) -> Rows:
-    """The rows, with a first column of text."""
-    return [{key: str(label)} | row for label, row in zip(labels, rows, strict=True)]
-
-
-def _rows(columns: dict[str, np.ndarray]) -> Rows:
-    """Numbers as they were typed, and None for a gap."""
+def _rows(key: str, labels: Iterable[object], columns: dict[str, np.ndarray]) -> Rows:
+    """A first column of text, then numbers as they were typed, and None for a gap."""
     values = np.round(np.stack(list(columns.values()), 1), 10)
-    rows = [[None if np.isnan(x) else x for x in row] for row in values.tolist()]
-    return [dict(zip(columns, row, strict=True)) for row in rows]
+    numbers = [[None if np.isnan(x) else x for x in row] for row in values.tolist()]
+    rows = ([str(label), *row] for label, row in zip(labels, numbers, strict=True))
+    return [dict(zip((key, *columns), row, strict=True)) for row in rows]

@@ -13,6 +13,7 @@ from diffcdo.market.dates import is_tenor, to_maturity
 from diffcdo.wording import read_option
 
 MOST_MATRIX_NAMES = 3000
+_YEARS = re.compile(r"(0\.25|0\.5|[1-9]|1[05]|[23]0)(\.0*)?")
 
 
 def read_table(source: Source, vocabulary: Vocabulary, options: ReadOptions | None) -> Table:
@@ -93,10 +94,7 @@ def _match(table: Table, vocabulary: Vocabulary) -> None:
         found["name"] = [0]
     if vocabulary is POOL and not any(x == "spread" or is_tenor(x) for x in [*found, *given]):
         for k, heading in enumerate(table.headings):  # as plain years
-            if (
-                re.fullmatch(r"(0\.25|0\.5|[1-9]|1[05]|[23]0)(\.0*)?", heading.text)
-                and k not in given.values()
-            ):
+            if _YEARS.fullmatch(heading.text) and k not in given.values():
                 found.setdefault(str(to_maturity(heading.text.rstrip(".") + "Y")), []).append(k)
     if "notional" in found:  # a plain word like "amount" gives way to the usual ones
         usual = [k for k in found["notional"] if table.headings[k].key not in AMOUNTS.split()]

@@ -85,11 +85,8 @@ class ReadOptions:
         for field, kind in kinds.items():
             if getattr(self, field) is not None:
                 choice(field, getattr(self, field), kind)
-        for field, rule in {
-            "recovery": "recovery",
-            "quote_coupon": "coupon",
-            "index_coupon": "coupon",
-        }.items():
+        rules = {"recovery": "recovery", "quote_coupon": "coupon", "index_coupon": "coupon"}
+        for field, rule in rules.items():
             if getattr(self, field) is not None:
                 numbers(field, getattr(self, field), *RULES[rule], shape=())
         flag("skip_unquoted", self.skip_unquoted)

@@ -34,9 +34,8 @@ def check_names(table: Table) -> None:
     for row, name, end in zip(rows, table.texts("name"), ends, strict=True):
         if not name or name.startswith("#N/A"):
             raise table.cell_error(row, "name", "but must be a name")
-        if (
-            other := table.text(first := spellings.setdefault(name_key(name), row), "name")
-        ) != name:
+        first = spellings.setdefault(name_key(name), row)
+        if (other := table.text(first, "name")) != name:
             problem = f"{name!r} is also written {other!r}, in row {first.line}: spell it one way"
             raise table.row_error(row, problem)
         if (first := seen.setdefault((name, end), row)) is not row:

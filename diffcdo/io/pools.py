@@ -239,11 +239,11 @@ def market_of(
         quotes = quotes_of(alive, today, quoted_as, conventions)
         with blaming(rows.table.grid.label):
             market = bootstrap(quotes, discount, conventions=conventions, best_fit=best_fit)
-        return after_defaults(market, defaults)
-    if quoted_as is not None:
+    elif quoted_as is not None:
         raise rows.table.error(f"has hazards, so holds no {quoted_as}")
-    credits = (alive.names, alive.by_name("hazard", quantities.HAZARD), alive.recoveries())
-    market = Market.from_hazards(*credits, discount, date=today, conventions=conventions)
+    else:
+        credits = (alive.names, alive.by_name("hazard", quantities.HAZARD), alive.recoveries())
+        market = Market.from_hazards(*credits, discount, date=today, conventions=conventions)
     return after_defaults(market, defaults)
 
 

@@ -166,11 +166,9 @@ def column(table: Table, field: str, quantity: Quantity) -> np.ndarray:
     return fractions(table, [field], quantity)[:, 0]
 
 
-def required(
-    table: Table, field: str, quantity: Quantity, usual: float | None = None, advice: str = ""
-) -> np.ndarray:
-    """One column, in which a missing cell is the `usual` value, or else an error."""
-    return filled(table, field, column(table, field, quantity), usual, advice)
+def required(table: Table, field: str, quantity: Quantity) -> np.ndarray:
+    """One column, in which a missing cell is an error."""
+    return filled(table, field, column(table, field, quantity))
 
 
 def filled(

@@ -22,6 +22,7 @@ from diffcdo.wording import read_option
 
 Place = tuple[int, int]  # a row and a tranche
 UPFRONTS, SPREADS = ("upfront", "price"), ("running", "quote", "quoted_spread")
+NO_QUOTES = "needs quotes, under headings that are strikes in percent, like 3-7"
 _SIDES = ("", "_bid", "_ask")
 # Words in the headings of numbers that vendors put beside quotes, and that are no part of them.
 _BESIDE = (
@@ -56,7 +57,7 @@ class QuoteCells:
             return cls(table, [""], attach[:, None], detach[:, None], maturities)
         strikes = np.array([[from_percent(float(k)) for k in x.split("-")] for x in tranches])
         if strikes.max() <= 0.01:
-            raise table.error("needs quotes, under headings that are strikes in percent, like 3-7")
+            raise table.error(NO_QUOTES)
         attach, detach = np.tile(strikes.T[:, None], (1, len(table.rows), 1))
         return cls(table, [f"{x} " for x in tranches], attach, detach, maturities)
 
@@ -110,9 +111,8 @@ class QuoteCells:
         for at in places((mid - bid) * (mid - ask) > 1e-12)[:1]:
             self.warn(at, (kind,), "which is not between its bid and its ask")
         middle, width = np.round([(bid + ask) / 2, np.abs(ask - bid)], 14)
-        for at in places(width > np.maximum(np.abs(middle), 0.05 * (quantity.name == "upfront")))[
-            :1
-        ]:
+        widest = np.maximum(np.abs(middle), 0.05 * (quantity.name == "upfront"))
+        for at in places(width > widest)[:1]:
             self.warn(at, (kind,), "and the width from bid to ask is more than the quote itself")
         return Levels(np.where(np.isnan(mid), middle, mid), np.where(width > 0, width, np.nan))
 
@@ -120,12 +120,10 @@ class QuoteCells:
 def settle_fields(table: Table) -> None:
     """Keeps the fields that suit the layout, and accounts for the other columns."""
     if tranches := _tranches(table):
-        for field in {*UPFRONTS, "running", "bid_ask", "attach", "detach", "tranche"} & {
-            *table.fields
-        }:
-            raise table.error(
-                f"has a column for each tranche, so cannot use {table.heading(field)}"
-            )
+        by_row = {*UPFRONTS, "running", "bid_ask", "attach", "detach", "tranche"}
+        for field in by_row & {*table.fields}:
+            unusable = table.heading(field)
+            raise table.error(f"has a column for each tranche, so cannot use {unusable}")
         shared = ("maturity", "date", "quote_coupon")
         table.fields = {k: x for k, x in table.fields.items() if strikes_in(k) or k in shared}
         if "0-100" not in tranches:

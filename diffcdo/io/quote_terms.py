@@ -9,7 +9,7 @@ import numpy as np
 from diffcdo.io import quantities
 from diffcdo.io.options import mark_used
 from diffcdo.io.plausibility import impossible_upfront, unusual
-from diffcdo.io.quote_cells import SPREADS, UPFRONTS, Levels, Place, QuoteCells, places
+from diffcdo.io.quote_cells import NO_QUOTES, SPREADS, UPFRONTS, Levels, Place, QuoteCells, places
 from diffcdo.market.dates import Maturity
 from diffcdo.wording import read_option
 
@@ -32,9 +32,8 @@ class Quote(NamedTuple):
 def quotes_in(cells: QuoteCells) -> list[Quote]:
     coupons, option = _coupons(cells), cells.table.options.quote_coupon
     known = ~np.isnan(coupons) | (option is not None)
-    for at in places(
-        cells.filled(UPFRONTS) & ~known & ~cells.filled(("running",)) & cells.by_column
-    ):
+    lacking = cells.filled(UPFRONTS) & ~known & ~cells.filled(("running",))
+    for at in places(lacking & cells.by_column):
         raise cells.error(at, UPFRONTS, f"which is an upfront: {give_coupon()}")
     upfront, spread = upfronts_and_spreads(cells, known)
     # In a row of its own, a spread beside an upfront of 0 is a quote in running spread alone.
@@ -53,9 +52,7 @@ def quotes_in(cells: QuoteCells) -> list[Quote]:
     found = places(running >= 0)
     quotes = [Quote(at, cells.maturities[at[0]], *terms[at].tolist()) for at in found]
     if not quotes:
-        raise cells.table.error(
-            "needs quotes, under headings that are strikes in percent, like 3-7"
-        )
+        raise cells.table.error(NO_QUOTES)
     _check_seniority(cells, quotes)
     return _with_widths(cells, quotes)
 
@@ -114,12 +111,12 @@ def _require_all(cells: QuoteCells, paid: np.ndarray, running: np.ndarray) -> No
     for at in places(np.isnan(running)):
         if paid[at]:
             raise cells.error(at, QUOTED, f"which is an upfront: {give_coupon()}")
-        if cells.by_column and not _is_dash(cells.text(at, QUOTED)):
-            cells.warn(at, QUOTED, "so that quote is left out")
-        elif not cells.by_column:
+        if not cells.by_column:
             if cells.field(at, (*_RUNNING, *UPFRONTS)) not in cells.table.fields:
                 cells.table.require("running")
             raise cells.error(at, (*_RUNNING, *UPFRONTS), "but must be a number")
+        if not _is_dash(cells.text(at, QUOTED)):
+            cells.warn(at, QUOTED, "so that quote is left out")
 
 
 def _is_dash(text: str) -> bool:

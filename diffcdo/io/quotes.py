@@ -117,9 +117,8 @@ def _as_upfront(row: Quote, pool: Pool, market: Market, series: str | None) -> Q
     if np.isnan(row.coupon):
         return row
     alive = layout_of(market).rows(holdings_of(pool.names, pool.notionals, market)[0])
-    recovery = (
-        to_series(series).recovery if series else np.median(np.asarray(market.recoveries)[alive])
-    )
+    own = np.asarray(market.recoveries)[alive]
+    recovery = to_series(series).recovery if series else np.median(own)
     terms = (row.running, in_series((row.maturity,), series)[0], market.discount)
     upfront = spread_to_upfront(*terms, coupon=row.coupon, recovery=recovery, date=market.date)
     return row._replace(running=row.coupon, upfront=float(upfront))

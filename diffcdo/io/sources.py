@@ -247,10 +247,8 @@ def _sheet_cell(cell: Any, source: Any, unsettled: bool) -> Cell:
         return str(source.value) if source.data_type == "f" and cell.data_type == "n" else ""
     if unsettled and source.data_type == "f" and value == 0:  # nor for the 0 that stands in for it
         return str(source.value)
-    if isinstance(value, dt.date):
-        return dt.date(value.year, value.month, value.day)
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return tidy(str(value))
+        return _cell(value)
     number, form = Decimal(repr(value)), cell.number_format or ""
     if "%" in re.sub(r'"[^"]*"|[\\_*].', "", form):
         return Number(number.scaleb(2), "%")

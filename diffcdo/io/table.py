@@ -118,11 +118,8 @@ class Table:
         texts = [heading.text.casefold() for heading in self.headings]
         for heading, value in self.options.where.items():
             numbered = str(heading).isdecimal() and self.vocabulary is POOL
-            if (
-                numbered
-                or str(heading).strip().casefold() in texts
-                or (strictly and USED.get() is None)
-            ):
+            present = numbered or str(heading).strip().casefold() in texts
+            if present or (strictly and USED.get() is None):
                 self.keep_equal(column := self.column(heading), value)
                 self.chosen_by.add(column)
                 mark_used("where", heading)
@@ -186,17 +183,12 @@ class Table:
                 advice = f"rename or remove it, or say what it is with {named}"
                 raise self.error(f"unknown column {heading.text!r}: {advice}")
         if unused:
-            numeric = (
-                h.text
-                for k, h in unused.items()
-                if could_be and not h.field(vocabulary) and self.holds_numbers(k)
-            )
             advice = ""
-            if could_be not in (*self.fields, *self.options.columns) and (
-                text := next(numeric, "")
-            ):
-                named = read_option("columns", {could_be: text}, f'"{could_be}={text}"')
-                advice = f". If {text!r} holds the {could_be}, give {named}"
+            if could_be and could_be not in (*self.fields, *self.options.columns):
+                unknown = {k: h.text for k, h in unused.items() if not h.field(vocabulary)}
+                if text := next((x for k, x in unknown.items() if self.holds_numbers(k)), ""):
+                    named = read_option("columns", {could_be: text}, f'"{could_be}={text}"')
+                    advice = f". If {text!r} holds the {could_be}, give {named}"
             texts = listing([heading.text for heading in unused.values()], 6)
             subject = f"columns {texts} are" if len(unused) > 1 else f"column {texts} is"
             self.warn(f"{subject} not used{advice}")

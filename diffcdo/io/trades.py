@@ -88,13 +88,10 @@ def read_book(path: PathLike, *, series: str | None = None) -> Book:
     for term in ("maturity", "start", "expiry"):
         dates = {id_: getattr(trade, term, None) or [None] for id_, trade in trades.items()}
         if moving := [id_ for id_, (date,) in dates.items() if isinstance(date, str)]:
-            warnings.warn(
-                f"{os.fspath(path)}: the {term} of {listing(moving, 4)} is a tenor, which moves at "
-                "each roll. For a trade that exists, give its date"
-                + ", or its index's series"
-                * (term != "expiry"),
-                stacklevel=2,
-            )
+            problem = f"the {term} of {listing(moving, 4)} is a tenor, which moves at each roll"
+            other = "" if term == "expiry" else ", or its index's series"
+            advice = f"For a trade that exists, give its date{other}"
+            warnings.warn(f"{os.fspath(path)}: {problem}. {advice}", stacklevel=2)
     return Book(trades, errors=errors)
 
 
