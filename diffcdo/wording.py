@@ -11,11 +11,15 @@ def worded(python: str, command_line: str) -> str:
     return command_line if ON_COMMAND_LINE.get() else python
 
 
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def read_option(name: str, value: Any = None, typed: str | None = None) -> str:
     """A field of `ReadOptions`, with any value, and how that is `typed` if it differs."""
+    flag = flag_of(name)
     if value is None:
-        return worded(f"ReadOptions.{name}", "--" + name.replace("_", "-"))
-    flag = "--" + name.replace("_", "-")
+        return worded(f"ReadOptions.{name}", flag)
     if isinstance(value, dict):
         ((key, item),) = value.items()
         flag, typed = flag.removesuffix("s"), typed or f"{key}={item}"

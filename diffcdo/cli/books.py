@@ -50,8 +50,7 @@ def book(
 
         result = book_valuation(held, market, model, engine, risk, scheduler, progress)
         record = book_record(held, result)
-    facts = {} if model is None else model_facts(model, engine)
-    page = ("A book", facts, market, _plots(result, market, model))
+    page = ("A book", model_facts(model, engine), market, _plots(result, market, model))
     output.give(record, book_tables(record, top), record["results"], *page, answer=Answer(tables=2))
     require_every_trade(result, "priced")
 

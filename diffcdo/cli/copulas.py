@@ -57,9 +57,8 @@ class ByName:
         if kind not in ELLIPTICAL:
             raise InputError(f"{self.file} can serve gaussian or student-t, but not {kind}")
         matrix, loadings = None, None
-        options = dataclasses.replace(
-            options, columns={}, where={}, cells=None
-        )  # those are of the pool
+        # The columns, the rows to keep and the range are those of the pool.
+        options = dataclasses.replace(options, columns={}, where={}, cells=None)
         if self.correlation_matrix is None:
             names, loadings = read_loadings(self.file, options)
         else:
@@ -100,10 +99,8 @@ class Copulas(ByName):
         if self.file is not None:
             return self.elliptical(kind, recovery, options, *values)
         if self.correlation is not None:
-            values = [
-                fraction("--correlation", self.correlation, plain_below=1, of="correlation"),
-                *values,
-            ]
+            rho = fraction("--correlation", self.correlation, plain_below=1, of="correlation")
+            values = [rho, *values]
         if kind == "random-factor-loadings":
             return dc.RandomFactorLoadings(values[::2], values[1::2], recovery=recovery)
         return COPULAS[kind](*values, recovery=recovery)

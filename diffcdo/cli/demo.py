@@ -13,7 +13,6 @@ from diffcdo.cli.groups import Inputs, PrecisionOption
 from diffcdo.cli.output import Json, show, working
 from diffcdo.cli.reports import Output, write_report
 from diffcdo.report.page import Answer, Plot
-from diffcdo.report.results import ResultTable
 from diffcdo.report.tables import fit_tables, price_table, risk_tables
 
 _ABOUT = (
@@ -73,10 +72,7 @@ def demo(
         partial(dc.plot.skew, fit.model),
         partial(dc.plot.deltas, greeks, 1),
     ]
-    tables = [*demo_report.comparison_tables(fits), *map(_under_base_correlation, tables[:4])]
+    retitled = [dataclasses.replace(x, title=f"Base correlation. {x.title}") for x in tables[:4]]
+    tables = [*demo_report.comparison_tables(fits), *retitled]
     answer = Answer(demo_report.verdict(fits))
     write_report(report, tables, "Three models on the same quotes", facts, market, plots, answer)
-
-
-def _under_base_correlation(shown: ResultTable) -> ResultTable:
-    return dataclasses.replace(shown, title=f"Base correlation. {shown.title}")

@@ -53,14 +53,10 @@ def comparison_tables(fits: Fits) -> Iterator[ResultTable]:
     spreads = {
         f"{label}_bp": 1e4 * _layers(fit, _BESPOKE, "par_spread") for label, fit in fits.items()
     }
-    strikes = {
-        "attach_pct": 100 * np.array(_BESPOKE[:-1]),
-        "detach_pct": 100 * np.array(_BESPOKE[1:]),
-    }
-    rows = records.rows_of(**strikes, **spreads)
-    yield ResultTable(
-        "Par spreads of tranches that are not quoted", rows, ("tranche", *spreads), ",.1f"
-    )
+    edges = 100 * np.array(_BESPOKE)
+    rows = records.rows_of(attach_pct=edges[:-1], detach_pct=edges[1:], **spreads)
+    title = "Par spreads of tranches that are not quoted"
+    yield ResultTable(title, rows, ("tranche", *spreads), ",.1f")
 
 
 def comparison_plots(fits: Fits) -> Iterator[Plot]:

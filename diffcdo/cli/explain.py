@@ -47,10 +47,8 @@ class After:
     def modelling(self, first: Modelling) -> Modelling:
         only_with("--correlation", first.correlation, correlation_after=self.correlation_after)
         only_with("--model", first.model, model_after=self.model_after)
-        correlation, model = (
-            self.correlation_after or first.correlation,
-            self.model_after or first.model,
-        )
+        correlation = self.correlation_after or first.correlation
+        model = self.model_after or first.model
         return dataclasses.replace(first, correlation=correlation, model=model)
 
 

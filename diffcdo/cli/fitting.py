@@ -19,7 +19,7 @@ from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Parts
 from diffcdo.cli.output import note, working
 from diffcdo.cli.parsing import one_of, only_with
-from diffcdo.cli.reports import Output, described, fit_plots
+from diffcdo.cli.reports import Output, fit_plots, model_facts
 from diffcdo.errors import InputError
 from diffcdo.io.files import require_writable
 from diffcdo.kinds import COPULAS, MODELS
@@ -117,8 +117,7 @@ def calibrate(
         return MODELS[kind](recovery=parts.recovery(), **given)
 
     if inputs.dates is not None:
-        missed = fit_history(first_model(), inputs, quotes, inputs.dates, search, output, out)
-        require_fit(not missed, "\n  ".join(["on these dates:", *missed]))
+        fit_history(first_model(), inputs, quotes, inputs.dates, search, output, out)
         return
     saves: list[Callable[[], None]] = []
     with working("Calibrating") as show:
@@ -139,7 +138,7 @@ def calibrate(
                 record["arbitrage"] = fit_records.arbitrage_records(found)
             if saved := out if fit.converged else missed_out:
                 saves.append(partial(dc.save_model, fit, saved))
-    facts = {} if compound else {"model": described(fit.model)}
+    facts = {} if compound else model_facts(fit.model)
     page = (f"Calibration: {kind}", facts, market, [] if compound else fit_plots(fit))
     answer = Answer(record["message"][0].upper() + record["message"][1:] + ".")
     output.give(record, fit_tables(record), record["quotes"], *page, writes=saves, answer=answer)
@@ -180,7 +179,7 @@ def fit_history(
     settings: dict[str, Any],
     output: Output,
     out: Path | None,
-) -> list[str]:
+) -> None:
     """Gives the results, and then a line for each date whose fit missed."""
     from diffcdo.daily.history import Files, dates_in, history_of
     from diffcdo.report import daily_records
@@ -211,9 +210,8 @@ def fit_history(
     if errors:
         heading = f"{len(errors)} of {len(days)} dates could not be fitted:"
         raise InputError("\n  ".join([heading, *errors, *missed]))
-    if not missed:
-        note(f"the fit is within tolerance on all {len(days)} dates")
-    return missed
+    require_fit(not missed, "\n  ".join(["on these dates:", *missed]))
+    note(f"the fit is within tolerance on all {len(days)} dates")
 
 
 def _chosen(text: str, known: list[dt.date], inputs: Inputs) -> list[dt.date]:

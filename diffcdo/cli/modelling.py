@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from typer import Option
@@ -14,7 +15,7 @@ from diffcdo.choices import MapWith, Method, Weighting
 from diffcdo.cli.copulas import Copulas
 from diffcdo.cli.groups import Inputs
 from diffcdo.cli.output import note
-from diffcdo.cli.parsing import fraction, number, one_of, only_with
+from diffcdo.cli.parsing import fraction, number, one_of, one_or_each, only_with
 from diffcdo.errors import InputError
 from diffcdo.kinds import ENGINES, RECOVERIES
 
@@ -25,13 +26,6 @@ if TYPE_CHECKING:
     from diffcdo.models.recovery import Recovery
 
 EngineName: Any = Literal[(*ENGINES, "monte-carlo")]
-
-
-class Setting(NamedTuple):
-    pool: dc.Pool
-    market: dc.Market
-    model: Model
-    engine: Engine | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -106,7 +100,7 @@ class Modelling(Copulas, Parts):
         bool | None, Option(help="Whether to draw more bad scenarios, as it does by default.")
     ] = None
 
-    def setting(self, inputs: Inputs) -> Setting:
+    def setting(self, inputs: Inputs) -> tuple[dc.Pool, dc.Market, Model, Engine | None]:
         """A saved model's engine serves plain tranches, and leaves other trades to the default."""
         from diffcdo.cli.saved_fits import caveats_of, loaded, members_of, with_bases
         from diffcdo.engines.choice import Preferred, smooth_engine
@@ -118,7 +112,7 @@ class Modelling(Copulas, Parts):
             pool, market = inputs.read()
             copula = self.spelt_copula(self.recovery(), inputs.options())
             inputs.check_all_used()
-            return Setting(pool, market, copula, engine)
+            return pool, market, copula, engine
         fits = {path: loaded(path, inputs, self.recovery()) for path in self.model}
         first = fits[self.model[0]]
         pool, market = inputs.read(first.conventions)
@@ -143,7 +137,7 @@ class Modelling(Copulas, Parts):
                 note(f"note: {path} {caveat}")
         inputs.check_all_used()
         engine = engine if engine is for_tranches else Preferred(for_tranches, otherwise=engine)
-        return Setting(pool, with_bases(market, fits, members), model, engine)
+        return pool, with_bases(market, fits, members), model, engine
 
     def any_setting(self, inputs: Inputs) -> tuple[dc.Pool, dc.Market, Model | None, Engine | None]:
         """With no model, if no option speaks of one: CDS, indices and index options need none."""
@@ -201,10 +195,9 @@ class Modelling(Copulas, Parts):
                 "several --model files must all be of kind dic, with --factor-correlation; or all "
                 "of base correlation, with an --index-pool for each"
             )
-        parts, pairs = self.factor_correlation.split(","), np.triu_indices(len(fits), 1)
-        values = [fraction("--factor-correlation", part, plain_below=1.01) for part in parts]
-        if len(values) not in (1, count := len(pairs[0])):
-            raise InputError(f"--factor-correlation has {len(values)} values, for {count} pairs")
+        pairs, read = np.triu_indices(len(fits), 1), partial(fraction, plain_below=1.01)
+        flag, count = "--factor-correlation", len(pairs[0])
+        values = one_or_each(flag, self.factor_correlation, count, "pairs", read)
         matrix = np.eye(len(fits))
         matrix[pairs] = matrix[pairs[::-1]] = values
         exposures = {name: path.stem for path, names in members.items() for name in names}

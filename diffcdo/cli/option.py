@@ -9,8 +9,7 @@ import diffcdo as dc
 from diffcdo.choices import Side
 from diffcdo.cli.groups import Discounting, Maturity
 from diffcdo.cli.output import Json, show, working
-from diffcdo.cli.parsing import fraction, number, one_of, volatility_of
-from diffcdo.errors import InputError
+from diffcdo.cli.parsing import fraction, number, one_of, one_or_each, volatility_of
 from diffcdo.io.plausibility import check_term, option_term
 from diffcdo.market.dates import in_series, maturity_date, to_maturity, to_series
 from diffcdo.report.tables import table
@@ -69,21 +68,15 @@ def option(
             spread = float(dc.upfront_to_spread(upfront, end, discount, **quote))  # type: ignore[arg-type]
         else:
             spread = option_term("--spread-bp", "spread", spread_bp / 1e4)
-        market = dc.bootstrap(
-            dc.CdsQuotes(["index"], [end], spread, recovered, date=today), discount
-        )
+        quotes = dc.CdsQuotes(["index"], [end], spread, recovered, date=today)
+        market, count = dc.bootstrap(quotes, discount), len(strikes)
         if volatility is None:
-            premiums = _each("--premium-bp", str(premium_bp), len(strikes), number) / 1e4
-            marks = dc.implied_volatility(options, market, premiums)
+            given = one_or_each("--premium-bp", str(premium_bp), count, "strikes")
+            premiums = np.broadcast_to(given, count) / 1e4
+            marks: Any = dc.implied_volatility(options, market, premiums)
         else:
-            marks = _each("--volatility", volatility, len(strikes), volatility_of)
+            given = one_or_each("--volatility", volatility, count, "strikes", volatility_of)
+            marks = np.broadcast_to(given, count)
         results = records.option_records(options.at_volatility(marks).on_dates(market), market)
     hidden = ("maturity_date",)
     show({"results": results}, [table("To the holder", results, hidden)], as_json=as_json)
-
-
-def _each(flag: str, text: str, count: int, read: Any) -> Any:
-    values = [read(flag, part) for part in text.split(",")]
-    if len(values) not in (1, count):
-        raise InputError(f"{flag} has {len(values)} values, for {count} strikes")
-    return np.broadcast_to(values, count)

@@ -14,9 +14,9 @@ import diffcdo as dc
 from diffcdo.choices import EXTRA_MEASURES, Recoveries
 from diffcdo.cli.fitting import require_fit
 from diffcdo.cli.groups import Inputs
-from diffcdo.cli.modelling import Modelling, Setting
+from diffcdo.cli.modelling import Modelling
 from diffcdo.cli.output import working
-from diffcdo.cli.parsing import fraction, number, one_of, only_with, optional_fraction, strikes
+from diffcdo.cli.parsing import fraction, number, one_of, one_or_each, only_with, optional_fraction
 from diffcdo.cli.reports import Output, model_facts, model_plots, trade_plots
 from diffcdo.errors import InputError
 from diffcdo.io.files import from_percent
@@ -31,6 +31,8 @@ from diffcdo.report.tables import (
     risk_tables,
     table,
 )
+
+_STRIKES = re.compile(r"\s*(\d*\.?\d+)\s*%?\s*-\s*(\d*\.?\d+)\s*%?\s*")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -82,9 +84,7 @@ class Terms:
 
     def _terms(self, count: int, trades: str) -> dict[str, Any]:
         def each(option: str, text: str, least: float, most: float) -> list[float]:
-            values = [number(option, part) for part in text.split(",")]
-            if len(values) not in (1, count):
-                raise InputError(f"{option} has {len(values)} values, for {count} {trades}")
+            values = one_or_each(option, text, count, trades)
             if not all(least <= value <= most for value in values):
                 raise InputError(f"{option} is {text}, but must be from {least:g} to {most:g}")
             return values
@@ -105,8 +105,17 @@ class Terms:
         return {"coupon": coupon, "upfront": upfront, "notional": notional, "fixed_recovery": fixed}
 
 
-def _strikes(text: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    attach, detach = zip(*map(strikes, text.split(",")), strict=True)
+def _strikes(text: str) -> tuple[list[float], list[float]]:
+    attach, detach = [], []
+    for part in text.split(","):
+        if (match := _STRIKES.fullmatch(part)) is None:
+            raise InputError(f"--tranches has {part!r}, but takes percents like 0-3,3-7")
+        lower, upper = float(match[1]), float(match[2])
+        if not lower < upper <= 100:
+            rule = "a detachment must be above its attachment, and at most 100"
+            raise InputError(f"--tranches has {part.strip()}, but {rule}")
+        attach.append(from_percent(lower))
+        detach.append(from_percent(upper))
     if max(detach) < 0.01 and "%" not in text:
         advice = "write 0-3 for 0 to 0.03, or add a % if these strikes are meant"
         raise InputError(f"--tranches is {text!r}, but is in percent: {advice}")
@@ -210,7 +219,10 @@ def risk(
     output.check()
     with working("Differentiating"):
         fit = None if quotes is None else fitted(inputs, modelling, quotes)
-        pool, market, model, engine = modelling.setting(inputs) if fit is None else _setting(fit)
+        if fit is None:
+            pool, market, model, engine = modelling.setting(inputs)
+        else:
+            pool, market, model, engine = fit.quotes.pool, fit.market, fit.model, fit.engine
         trades = terms.trades(pool, inputs)
         prices = records.price_records(trades, dc.price(trades, market, model, engine=engine))
         greeks = dc.greeks(trades, market, fit or model, engine=engine)
@@ -223,9 +235,8 @@ def risk(
     tables = [price_table(VALUE_TITLE, prices), *risk_tables(risks, top)]
     plots = trade_plots(trades, market, model, engine, greeks)
     by_name, facts = records.by_trade_and_name(risks), model_facts(model, engine)
-    output.give(
-        {"results": results}, tables, by_name, "Risk", facts, market, plots, answer=Answer(tables=2)
-    )
+    page = ("Risk", facts, market, plots)
+    output.give({"results": results}, tables, by_name, *page, answer=Answer(tables=2))
 
 
 def _tranches(trades: "dc.Tranche | dc.NthToDefault", user: str) -> "dc.Tranche":
@@ -241,10 +252,6 @@ def fitted(inputs: Inputs, modelling: Modelling, quotes: Path) -> "dc.Fit":
     fit = dc.calibrate(kind, quoted, market, engine=modelling.chosen_engine())
     require_fit(bool(fit.converged), fit.message)
     return fit
-
-
-def _setting(fit: "dc.Fit") -> Setting:
-    return Setting(fit.quotes.pool, fit.market, fit.model, fit.engine)
 
 
 def _measures(text: str, *, gamma: bool) -> list[str]:
@@ -278,8 +285,7 @@ def bounds(
     with working("Bounding"):
         pool, market = inputs.read()
         quoted, trades = inputs.quotes(quotes, pool, market), terms.trades(pool, inputs)
-        if not isinstance(trades, dc.Tranche):
-            raise InputError("bounds needs tranches, not baskets")
+        trades = _tranches(trades, "bounds")
         tolerance = None if tolerance_bp is None else tolerance_bp / 1e4
         found = dc.price_bounds(trades, quoted, market, recoveries=recoveries, tolerance=tolerance)
         results = records.bounds_records(trades, found)

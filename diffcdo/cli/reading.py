@@ -15,7 +15,7 @@ from diffcdo.cli.parsing import optional_fraction
 from diffcdo.errors import InputError
 from diffcdo.market.dates import DateOrder, to_date, to_maturity
 from diffcdo.report.results import ResultTable
-from diffcdo.wording import printable
+from diffcdo.wording import flag_of, printable
 
 _option = functools.partial(Option, rich_help_panel="Reading files")
 QuotedAs = Annotated[Cells | None, _option(help="What the pool's tenors hold, if it has coupons.")]
@@ -83,7 +83,7 @@ class Reading:
         ]
         for name in ("as_of", "instrument", "quote_coupon", "index_coupon"):
             if getattr(self, name, None) is not None and (name, "") not in used:
-                idle.append("--" + name.replace("_", "-"))
+                idle.append(flag_of(name))
         for option in idle:
             warnings.warn(f"{option} is not used, since no file has a place for it", stacklevel=1)
 
@@ -113,6 +113,7 @@ class PoolReading(Reading):
     def pool_options(self) -> "dc.ReadOptions":
         """For the first file, which has the sheet."""
         tenor = self.tenor
+        coupon = functools.partial(optional_fraction, plain_below=0.2, of="coupon")
         return self.options(
             sheet=self.sheet,
             recovery=optional_fraction("--recovery", self.recovery, plain_below=1, of="recovery"),
@@ -120,12 +121,8 @@ class PoolReading(Reading):
             tier=self.tier,
             cells=self.cells,
             skip_unquoted=self.skip_unquoted,
-            quote_coupon=optional_fraction(
-                "--quote-coupon", self.quote_coupon, plain_below=0.2, of="coupon"
-            ),
-            index_coupon=optional_fraction(
-                "--index-coupon", self.index_coupon, plain_below=0.2, of="coupon"
-            ),
+            quote_coupon=coupon("--quote-coupon", self.quote_coupon),
+            index_coupon=coupon("--index-coupon", self.index_coupon),
         )
 
 
@@ -158,12 +155,11 @@ def check(
     if not as_json:
         lines = [f"{file}: {found['holds']}, {len(rows):,} rows.", *found["notes"], ""]
         put("\n".join(map(printable, lines)) + "\n")
-    keys = [key for key in dict.fromkeys(k for row in rows for k in row) if key != "correlations"]
+    keys = tuple(dict.fromkeys(key for row in rows for key in row))
     shown = [
         {k: x[:_SHOWN] if isinstance(x, list) else x for k, x in row.items()}
         for row in rows[:_SHOWN]
     ]
-    keys = [*keys, *["correlations"] * (found["holds"] == "matrix")]
     columns = ResultTable("Columns that are used", used[: 3 * _SHOWN], _COLUMN_KEYS)
     title = f"The first {len(shown)} rows, as read; --json has them all"
-    show(found, [columns, ResultTable(title, shown, tuple(keys))], as_json=as_json)
+    show(found, [columns, ResultTable(title, shown, keys)], as_json=as_json)

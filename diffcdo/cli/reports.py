@@ -21,6 +21,7 @@ from diffcdo.market.dates import listed, longest
 from diffcdo.report.page import Answer, Page, Plot
 from diffcdo.report.results import Record, ResultTable
 from diffcdo.report.tables import dated
+from diffcdo.wording import flag_of
 
 if TYPE_CHECKING:
     from diffcdo.engines.base import Engine
@@ -79,8 +80,8 @@ class Output:
         Files come first, so that a closed pipe loses nothing. If one fails, the others are still
         written, and the results are still shown.
         """
-        when, writes, faults = (market.date, market.conventions), list(writes), []
-        record, tables, main = dated((record, list(tables), main), *when)
+        writes, faults = list(writes), []
+        record, tables, main = dated((record, list(tables), main), market)
         if self.csv is not None:
             writes.append(partial(ResultTable("", main, ()).to_csv, self.csv))
         if self.report is not None:
@@ -123,7 +124,7 @@ def given_options() -> Facts:
     facts = {}
     for key, x in GIVEN.get({}).items():
         if key not in ("as_json", "csv", "report", "date"):
-            flag = key if key in ("pool", "quotes", "trades") else "--" + key.replace("_", "-")
+            flag = key if key in ("pool", "quotes", "trades") else flag_of(key)
             values = ["yes" if x else "no"] if isinstance(x, bool) else listed(x)
             facts[flag] = ", ".join(map(str, values))
     return facts
@@ -140,15 +141,12 @@ def _market_facts(market: dc.Market) -> Facts:
     }
 
 
-def model_facts(model: Model, engine: Engine | None) -> Facts:
-    return {"model": described(model)} | ({} if engine is None else {"engine": described(engine)})
-
-
-def described(thing: Any) -> str:
-    """A model or engine, with its parameters."""
+def model_facts(model: Model | None, engine: Engine | None = None) -> Facts:
+    """A model and engine, with their parameters."""
     from diffcdo.display import one_line
 
-    return one_line(thing)
+    given = {"model": model, "engine": engine}
+    return {label: one_line(thing) for label, thing in given.items() if thing is not None}
 
 
 def trade_plots(

@@ -52,9 +52,10 @@ def require_sequence(before: Market, after: Market) -> None:
             f"{after.conventions} ones"
         )
     was_dead, dead = set(defaulted_names(before)), set(defaulted_names(after))
+    old, new = {*before.names, *dead}, {*after.names, *dead}
     faults = {
-        "{} left the market without defaulting": _lacking(before.names, {*after.names, *dead}),
-        "only the second market has {}": _lacking(after.names, {*before.names, *dead}),
+        "{} left the market without defaulting": [name for name in before.names if name not in new],
+        "only the second market has {}": [name for name in after.names if name not in old],
         "{} had defaulted in the first market, but not in the second": sorted(was_dead - dead),
     }
     if found := [fault.replace("{}", listing(names)) for fault, names in faults.items() if names]:
@@ -62,7 +63,3 @@ def require_sequence(before: Market, after: Market) -> None:
             f"the markets of {before.date} and {after.date} have different names: "
             + "; ".join(found)
         )
-
-
-def _lacking(names: tuple[str, ...], known: set[str]) -> list[str]:
-    return [name for name in names if name not in known]

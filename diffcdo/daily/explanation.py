@@ -113,9 +113,8 @@ class Explanation(Shown):
     def _shown(self) -> dict[str, Any]:
         left = self.greeks and self.greeks.unexplained
         whole = {"dates": self.dates, "ids": self.ids, "total": self.total}
-        return (
-            whole | self.revaluation.parts | {"unexplained_by_greeks": left, "errors": self.errors}
-        )
+        rest = {"unexplained_by_greeks": left, "errors": self.errors}
+        return whole | self.revaluation.parts | rest
 
 
 def explain(

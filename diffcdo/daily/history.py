@@ -1,10 +1,10 @@
 """A model fitted to each date in some files."""
 
-import dataclasses
 import datetime as dt
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -67,6 +67,9 @@ class Files(NamedTuple):
     currency: Currency | None
     quoted_as: Cells | None
     best_fit: bool
+
+    def later_options(self) -> ReadOptions:
+        return replace(self.options, sheet=None, cells=None)
 
 
 def calibrate_history(
@@ -133,7 +136,7 @@ def history_of(
         pools = {}
         for day in sorted({*known, *days}):
             with _noted(errors, day):
-                pools[day] = pool_rows(files.pool, _as_of(files.options, day), day)
+                pools[day] = pool_rows(files.pool, replace(files.options, as_of=day), day)
         errors = {day: x for day, x in (errors | _short_of_names(pools)).items() if day in days}
         for day in (day for day in days if day not in errors):
             starting(day)
@@ -152,7 +155,7 @@ def dates_in(files: Files) -> list[dt.date]:
     with warnings.catch_warnings(action="ignore"):  # each is given when its date is read
         for table in (
             read_table(files.pool, POOL, files.options),
-            read_table(files.quotes, QUOTES, _of_later_files(files.options)),
+            read_table(files.quotes, QUOTES, files.later_options()),
         ):
             table.require("date")
             table.keep_where()
@@ -162,7 +165,7 @@ def dates_in(files: Files) -> list[dt.date]:
 
 def _inputs(files: Files, rows: PoolRows, day: dt.date) -> tuple[Any, Any]:
     """The day's quotes and market."""
-    options, discount = _as_of(_of_later_files(files.options), day), files.discount
+    options, discount = replace(files.later_options(), as_of=day), files.discount
     if not isinstance(discount, DiscountCurve):
         discount = read_discount_curve(discount, date=day, currency=files.currency, options=options)
     market = market_of(rows, discount, day, files.conventions, files.quoted_as, files.best_fit)
@@ -185,14 +188,6 @@ def _short_of_names(pools: dict[dt.date, PoolRows]) -> dict[dt.date, str]:
                 f"{listing(lacking, 4)}. One that has defaulted needs a realised_recovery"
             )
     return faults
-
-
-def _as_of(options: ReadOptions, day: dt.date) -> ReadOptions:
-    return dataclasses.replace(options, as_of=day)
-
-
-def _of_later_files(options: ReadOptions) -> ReadOptions:
-    return dataclasses.replace(options, sheet=None, cells=None)
 
 
 @contextmanager

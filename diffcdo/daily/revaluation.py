@@ -52,9 +52,8 @@ def revalued(
     cash = coupons + parts["defaults"] - (struck.value - first.value)
     names = np.zeros(len(before.market.names)) if by_name else None
     if trade.payout(after.market) is not None or trade.has_matured(after.market):
-        return Revalued(
-            first.value, 0.0, cash, Split(parts | {"carry": -struck.value}, names), False
-        )
+        split = Split(parts | {"carry": -struck.value}, names)
+        return Revalued(first.value, 0.0, cash, split, lives=False)
 
     carried = before._replace(model=before.model and before.model.moved_to(after.market.date))
     steps = {step: (trade, carried._replace(market=getattr(path, step))) for step in _STEPS}

@@ -78,9 +78,8 @@ def from_greeks(trades: tuple[Product, Product], before: Day, move: Move, full: 
     if step not in move.nudged:
         move.nudged[step] = part_way(path, step)
     spreads_alone, ahead = (risk_at(move.nudged[step], t) for t in (0.0, step))
-    parts["spread_gamma"] = (_dot(spreads_alone.cs01, move.spreads_bp) - linear["spreads"]) / (
-        2 * step
-    )
+    spread_slope = _dot(spreads_alone.cs01, move.spreads_bp)
+    parts["spread_gamma"] = (spread_slope - linear["spreads"]) / (2 * step)
     slope = sum(first_order(risk, move.model.velocity(0.0)).values())
     curvature = (sum(first_order(ahead, move.model.velocity(step)).values()) - slope) / step
     parts["other_gamma"] = slope + curvature / 2 - sum(linear.values()) - parts["spread_gamma"]

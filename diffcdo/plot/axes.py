@@ -7,7 +7,8 @@ import numpy as np
 
 from diffcdo.checks import InputError, require_type
 from diffcdo.report.fonts import fonts_for
-from diffcdo.report.records import identity
+from diffcdo.report.records import identity, rows_of
+from diffcdo.report.results import trade_label
 from diffcdo.wording import printable
 
 if TYPE_CHECKING:
@@ -67,12 +68,7 @@ def by_label(argument: str, given: Any, kind: type, example: str) -> dict[str, A
 
 def trade_labels(trades: Any, *, maturities: bool = False) -> list[str]:
     """With their maturities, if those differ."""
-    columns = {key: np.ravel(x).tolist() for key, x in identity(trades).items()}
-    if "attach_pct" in columns:
-        pairs = zip(columns["attach_pct"], columns["detach_pct"], strict=True)
-        labels = [f"{attach:g}-{detach:g}%" for attach, detach in pairs]
-    else:
-        labels = columns.get("reference") or [f"default {n}" for n in columns["n"]]
+    rows = rows_of(**{key: np.ravel(x) for key, x in identity(trades).items()})
     if len(set(trades.maturity)) == 1 and not maturities:
-        return labels
-    return [f"{end} {label}" for end, label in zip(columns["maturity"], labels, strict=True)]
+        return list(map(trade_label, rows))
+    return [f"{row['maturity']} {trade_label(row)}" for row in rows]

@@ -96,9 +96,8 @@ def through_time(
         ax = labelled(ax, "Fitted parameters", "", "value")
     for key, label in keys.items():
         values = [row.get(key, np.nan) for row in table.rows]
-        entries.append(
-            (ax.plot(dates.date2num(days), values, "o-", markersize=4, clip_on=False)[0], label)
-        )
+        [line] = ax.plot(dates.date2num(days), values, "o-", markersize=4, clip_on=False)
+        entries.append((line, label))
     if series == "errors":  # so that rounding error is not drawn large
         ax.set_ylim(0, max(ax.get_ylim()[1], 0.01))
     gaps = [ax.axvline(dates.date2num(day), color="0.4", ls=":") for day in history.errors]

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from diffcdo.daily.explanation import Attribution, Explanation
+from diffcdo.daily.explanation import Explanation
 from diffcdo.daily.history import History
 from diffcdo.report.fit_records import fit_record
 from diffcdo.report.records import rows_of
-from diffcdo.report.results import Record, ResultTable, tranche_label
+from diffcdo.report.results import Record, ResultTable, trade_label
 from diffcdo.report.tables import dated, table
 
 _METHODS = ("revaluation", "greeks")
@@ -27,18 +27,14 @@ def explanation_record(result: Explanation) -> Record:
         total[method] = {part: float(x.sum()) for part, x in split.parts.items()}  # type: ignore[assignment]
         for row, parts in zip(rows, rows_of(**split.parts), strict=True):
             row[method] = parts
+    by_name = {k: np.sum(x.by_name, 0) for k, x in methods.items() if x.by_name is not None}
     return {
         "dates": list(map(str, result.dates)),
         "total": total,
         "results": rows,
-        "names": _name_rows(result.names, methods),
+        "names": rows_of(name=result.names, **by_name) if by_name else [],
         "errors": rows_of(id=list(result.errors), message=list(result.errors.values())),
     }
-
-
-def _name_rows(names: tuple[str, ...], methods: dict[str, Attribution]) -> list[Record]:
-    split = {k: np.sum(x.by_name, 0) for k, x in methods.items() if x.by_name is not None}
-    return rows_of(name=names, **split) if split else []
 
 
 def trades_table(record: Record) -> ResultTable:
@@ -75,7 +71,7 @@ def explanation_tables(record: Record, top: int) -> Iterator[ResultTable]:
 def history_record(history: History) -> Record:
     """Each row of `results` is the record of one date's fit."""
     rows = [
-        {"date": str(date)} | dated(fit_record(fit), date, fit.market.conventions)
+        {"date": str(date)} | dated(fit_record(fit), fit.market)
         for date, fit in history.fits.items()
     ]
     errors = history.errors
@@ -105,7 +101,7 @@ def fitted_parameters(fit: Record) -> dict[str, float]:
     """A fit's numbers, each under a label. A DIC's are too many, and are left out."""
     found = {"correlation": fit["correlation"]} if "correlation" in fit else {}
     for quote in (quote for quote in fit["quotes"] if "base_correlation" in quote):
-        base = tranche_label(quote | {"attach_pct": 0})
+        base = trade_label(quote | {"attach_pct": 0})
         found[f"{quote['maturity']} {base}"] = quote["base_correlation"]
     for row in fit.get("parameters", ()):
         found[f"{row.get('factor', '')} {row['parameter']}".strip()] = row["value"]

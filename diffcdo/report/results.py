@@ -188,7 +188,7 @@ class ResultTable:
         return f"<table>{caption}\n<thead>{head}</thead><tbody>\n{body}</tbody></table>"
 
     def _cells(self) -> list[list[str]]:
-        rows = (r | {"tranche": tranche_label(r)} if "attach_pct" in r else r for r in self.rows)
+        rows = (r | {"tranche": trade_label(r)} if "attach_pct" in r else r for r in self.rows)
         forms = [(key, form) for key, (_, form) in zip(self._shown, self._columns(), strict=True)]
         return [[_cell(row.get(key), form) for key, form in forms] for row in rows]
 
@@ -202,7 +202,9 @@ class ResultTable:
         ]
 
 
-def tranche_label(record: Record) -> str:
+def trade_label(record: Record) -> str:
+    if "attach_pct" not in record:
+        return record.get("reference") or f"default {record['n']}"
     return f"{record['attach_pct']:g}-{record['detach_pct']:g}%"
 
 

@@ -1,13 +1,15 @@
 """Records as tables to be shown, with the date that each row's maturity came to."""
 
 import dataclasses
-import datetime as dt
 import functools
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from diffcdo.market.dates import Conventions, end_of, to_maturity
-from diffcdo.report.results import COLUMNS, Record, ResultTable, tranche_label
+from diffcdo.market.dates import end_of, to_maturity
+from diffcdo.report.results import COLUMNS, Record, ResultTable, trade_label
+
+if TYPE_CHECKING:
+    from diffcdo.market.market import Market
 
 VALUE_TITLE = "Value to the protection buyer"
 BOUNDS_TITLE = "The least and the most that the quotes allow"
@@ -63,7 +65,7 @@ def fit_tables(record: Record) -> Iterator[ResultTable]:
 def risk_tables(records: list[Record], top: int) -> Iterator[ResultTable]:
     yield table("Risk to the protection buyer", records)
     for record in records:
-        trade = f"{record['maturity']} {_label(record)}"
+        trade = f"{record['maturity']} {trade_label(record)}"
         names = sorted(record["names"], key=lambda name: -abs(name["cs01"]))
         yield table(f"{trade}: the largest {min(top, len(names))} names by CS01", names[:top])
         measures = {"strikes": "correlation_point", "quotes": "quote01", "parameters": "derivative"}
@@ -76,26 +78,21 @@ def _why(quote: Record) -> str:
     return "index" if quote["attach_pct"] == 0 else "not fitted"
 
 
-def _label(record: Record) -> str:
-    return f"default {record['n']}" if "n" in record else tranche_label(record)
-
-
-def dated(results: Any, date: dt.date, conventions: Conventions) -> Any:
+def dated(results: Any, market: "Market") -> Any:
     """Records and tables, at any depth, with a `maturity_date` in each row that has a maturity.
     A table shows it if some maturity is a tenor."""
 
     @functools.cache
     def end(maturity: str) -> str:
-        return str(end_of(to_maturity(maturity), date, conventions))
+        return str(end_of(to_maturity(maturity), market.date, market.conventions))
 
     def within(thing: Any) -> Any:
         if isinstance(thing, list | tuple):
             return list(map(within, thing))
         if isinstance(thing, ResultTable):
             rows, shown = within(thing.rows), list(thing._shown)
-            if "maturity" in shown and any(
-                x.get("maturity") != x.get("maturity_date") for x in rows
-            ):
+            tenors = any(row.get("maturity") != row.get("maturity_date") for row in rows)
+            if "maturity" in shown and tenors:
                 shown.insert(shown.index("maturity") + 1, "maturity_date")
             return dataclasses.replace(thing, rows=rows, _shown=tuple(shown))
         if not isinstance(thing, dict):

@@ -1,7 +1,7 @@
 """`tabulate`, which makes a table of any result."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from diffcdo.daily.explanation import Explanation
 from diffcdo.daily.history import History
 from diffcdo.errors import InputError
 from diffcdo.greeks.measures import Greeks
-from diffcdo.market.market import Market
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
@@ -48,7 +47,7 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
         ['maturity', 'attach_pct', 'detach_pct']
     """
     if isinstance(result, Fit):
-        return _dated(quotes_table(fit_records.fit_record(result)), result.market)
+        return dated(quotes_table(fit_records.fit_record(result)), result.market)
     if isinstance(result, Explanation):
         return daily_records.trades_table(daily_records.explanation_record(result))
     if isinstance(result, History):
@@ -67,7 +66,7 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
         return table("The distribution of the pool's loss", records.rows_of(**columns))
     if isinstance(result, Greeks):
         rows = records.name_risk_records(records.in_a_row(result._trades), result)
-        return _dated(table("Risk to each name", rows), result._market)
+        return dated(table("Risk to each name", rows), result._market)
     if isinstance(result, RiskEquivalent):
         rows = records.proxy_records(records.in_a_row(result.real_risk._trades), result)
         return table("The risk-equivalent tranche", rows)
@@ -84,7 +83,3 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
     if isinstance(result, Valuation):
         return price_table(VALUE_TITLE, records.price_records(trades, result))
     return table("Counterparty risk", records.counterparty_records(trades, result))
-
-
-def _dated(found: ResultTable, market: Market) -> ResultTable:
-    return cast(ResultTable, dated(found, market.date, market.conventions))
