@@ -6,20 +6,13 @@ from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers
 from diffcdo.market.curves import Curves
-from diffcdo.market.dates import Conventions, DateLike, to_maturity
+from diffcdo.market.dates import Conventions, DateLike, to_conventions, to_maturity
 from diffcdo.market.discount import DiscountCurve
 from diffcdo.market.hazards import MOST_HAZARD
 from diffcdo.market.labels import aligned, labels_of
-from diffcdo.market.market import (
-    Market,
-    bootstrapped,
-    curves_of,
-    layout_of,
-    quoting_of,
-    unsolved_market,
-)
-from diffcdo.market.quotes import RULES, CdsQuotes
-from diffcdo.market.quoting import Levels, Quoting
+from diffcdo.market.market import Market
+from diffcdo.market.quotes import RULES, CdsQuotes, levels_of
+from diffcdo.market.quoting import Levels, Quoting, checked_hazards, unsolved
 from diffcdo.numerics.programs import program
 
 
@@ -53,7 +46,10 @@ def bootstrap(
         >>> print(dc.bootstrap(cds, discount).hazards[0].round(5))
         [0.00766 0.01893]
     """
-    return bootstrapped(quotes, discount, conventions, best_fit)
+    hazards, quoted, misses = checked_hazards(quotes, discount, conventions, best_fit)
+    labels = (quotes.names, quotes.tenors, quotes.date, to_conventions(conventions))
+    terms = (hazards, quotes.recoveries, quoted, discount, *labels)
+    return Market(*terms, coupons=quotes.coupons, misses=misses, quoted_as=levels_of(quotes)[1])
 
 
 def spread_to_upfront(
@@ -135,9 +131,7 @@ def _convert(
     build = CdsQuotes.from_upfronts if kind == "upfront" else CdsQuotes.from_quoted_spreads
     names, tenors = map(str, range(len(levels))), [to_maturity(maturity)]
     quotes = build(names, tenors, levels[:, None], recoveries, coupons=coupons, date=date)
-    market = unsolved_market(quotes, discount, "market")
-    layout = layout_of(market)
-    quoting, curves = quoting_of(market, layout), curves_of(market, layout)
+    quoting, curves = unsolved(quotes, discount, "market")
     converted = _converted(quoting, curves, levels[:, None])[:, 0]
     known = concrete(converted)
     if known is not None and np.isnan(known).any():

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
-from diffcdo.choices import Currency, Instrument, choice
+from diffcdo.choices import Currency, choice
 
 Calendar = str | None
 _YEARS = range(1999, 2100)  # outside these, weekends are the only holidays
@@ -50,9 +50,6 @@ class Standard(NamedTuple):
     spot_days: int = 2
     coupons: Calendar = None  # for the premium dates of CDS and tranches
     settlement: Calendar = None  # for their cash settlement, and for all the dates of rates
-
-    def day_count(self, instrument: Instrument) -> str:
-        return str(getattr(self, instrument))
 
 
 STANDARDS: dict[Currency | None, Standard] = {

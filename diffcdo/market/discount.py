@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, Numbers, concrete, numbers, whole_number
+from diffcdo.checks import InputError, Numbers, concrete, numbers, require_type, whole_number
 from diffcdo.choices import Currency, Instrument, choice
 from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
@@ -213,6 +213,12 @@ class DiscountCurve(Shown):
         """
         times = numbers("years", years, lambda t: t >= 0, "at least 0")
         return jnp.exp(log_discount(jnp.array(self.times), self.rates, times))
+
+
+def check_discount(discount: DiscountCurve, date: dt.date) -> None:
+    require_type("discount", discount, DiscountCurve, "a curve, like DiscountCurve.flat(0.03)")
+    if discount.date not in (None, date):
+        raise InputError(f"the discount curve is for {discount.date}, but the credits for {date}")
 
 
 def _by_date(argument: str, values: Numbers, rule: tuple, ends: Sequence[DateLike]) -> Array:

@@ -2,13 +2,14 @@
 
 import datetime as dt
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffcdo.checks import InputError, listing
 from diffcdo.choices import Currency
 from diffcdo.market import dates
+from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions
 from diffcdo.market.schedule import Schedule, build_schedule
 
@@ -21,9 +22,9 @@ class Layout(NamedTuple):
     names: tuple[str, ...]
     knots: tuple[float, ...]
     rate_knots: tuple[float, ...]
-    basis_knots: tuple[float, ...]
-    members: tuple[str, ...]
     currency: Currency | None
+    basis_knots: tuple[float, ...] = (0.0,)
+    members: tuple[str, ...] = ()
 
     def schedule(
         self, horizons: tuple[float, ...], conventions: Conventions, periods: int = 0
@@ -39,9 +40,22 @@ class Layout(NamedTuple):
         """Where the market keeps these names."""
         return _rows(self.names, names)
 
-    def membership(self) -> np.ndarray:
-        """1 for each name that has an index basis, and otherwise 0."""
-        return _membership(self.names, self.members)
+    def curves(self, hazards: Any, recoveries: Any, rates: Any, basis: Any = None) -> Curves:
+        """The curves that have these arrays on its knots."""
+        basis = np.ones(1) if basis is None else basis
+        if basis.ndim > 1:
+            row = {name: k for k, name in enumerate(self.members)}
+            basis = basis[np.array([row.get(name, 0) for name in self.names])]
+        return Curves(
+            knots=np.array(self.knots),
+            hazards=hazards,
+            recoveries=recoveries,
+            basis_knots=np.array(self.basis_knots),
+            basis=basis,
+            members=_membership(self.names, self.members),
+            rate_knots=np.array(self.rate_knots),
+            rates=rates,
+        )
 
     def after(self, days: int) -> "Layout":
         """The layout some days later, with every CDS and index maturity on the same date."""
@@ -66,5 +80,6 @@ def _rows(known: tuple[str, ...], names: tuple[str, ...]) -> np.ndarray:
 
 @functools.lru_cache(maxsize=64)
 def _membership(names: tuple[str, ...], members: tuple[str, ...]) -> np.ndarray:
+    """1 for each name that has an index basis, and otherwise 0."""
     index = set(members)
     return np.array([name in index for name in names], dtype=float)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import datetime as dt
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,34 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import (
-    InputError,
-    Numbers,
-    distinct_names,
-    flag,
-    numbers,
-    require_type,
-    warn_of_float32,
-)
+from diffcdo.checks import InputError, Numbers, distinct_names, flag, numbers, require_type
 from diffcdo.display import Shown
 from diffcdo.market import dates
 from diffcdo.market.basis import IndexBasis, joined_basis
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, knot_times
-from diffcdo.market.discount import DiscountCurve
+from diffcdo.market.defaults import RealisedDefaults, check_defaults, joined_defaults
+from diffcdo.market.discount import DiscountCurve, check_discount
 from diffcdo.market.hazards import MOST_HAZARD
-from diffcdo.market.labels import aligned, labels_of, near_name, spelt_out
+from diffcdo.market.labels import Shock, aligned, spelt_out
 from diffcdo.market.layout import Layout
-from diffcdo.market.quotes import CdsQuotes, QuotedAs, by_name, levels_of
+from diffcdo.market.quotes import CdsQuotes, QuotedAs, by_name
 from diffcdo.market.quoting import Levels, Quoting, checked_hazards, padded_levels
 from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_device, on_host, replace
 
-
-class RealisedDefaults(Shown):
-    """The names that have defaulted and been settled, and what each recovered."""
-
-    recoveries: Float[Array, " name"]
-    names: tuple[str, ...] = eqx.field(static=True)
+_HAZARD_RULE = (
+    lambda h: (h >= 0) & (h <= MOST_HAZARD),
+    f"a fraction a year, from 0 to {MOST_HAZARD:g}",
+)
 
 
 class Market(Shown):
@@ -120,10 +110,9 @@ class Market(Shown):
         names = distinct_names(names)
         ends = ("5Y",) if tenors is None else dates.to_tenors(tenors, "tenors")
         shape = (len(names),) if tenors is None else (len(names), len(ends))
-        rule = f"a fraction a year, from 0 to {MOST_HAZARD:g}"
         labels = (names, list(map(str, ends)))
         hazards = aligned("hazards", hazards, labels[: len(shape)])
-        flat = numbers("hazards", hazards, _is_hazard, rule, shape=shape, labels=labels)
+        flat = numbers("hazards", hazards, *_HAZARD_RULE, shape=shape, labels=labels)
         flat = flat.reshape(len(names), len(ends))
         today, conventions = dates.to_date(date), dates.to_conventions(conventions)
         check_discount(discount, today)
@@ -190,14 +179,7 @@ class Market(Shown):
             >>> print(dc.price(tranches, seasoned, model).outstanding.round(4))
             [0.     0.0417]
         """
-        if (names := labels_of(recoveries)) is None:
-            meant = "a dict of each name's realised recovery"
-            require_type("recoveries", recoveries, Mapping, meant)
-        known, held = set(self.names), [name for name in self.names if name not in recoveries]
-        for name in (name for name in names or () if name not in known):
-            if near := near_name(name, held):
-                problem = f"the market has no name {name!r}, and {near!r} stays alive"
-                warnings.warn(f"{problem}: if that one is meant, spell it so", stacklevel=2)
+        check_defaults(recoveries, self.names)
         return after_defaults(self, dict(recoveries.items()))
 
     def moved_to(self, date: DateLike, *, roll: bool = False) -> "Market":
@@ -229,10 +211,10 @@ class Market(Shown):
     def shocked(
         self,
         *,
-        bp: Numbers | Mapping[str, Any] = 0.0,
-        proportion: Numbers | Mapping[str, Any] = 0.0,
+        bp: Shock = 0.0,
+        proportion: Shock = 0.0,
         rates_bp: Numbers = 0.0,
-        recovery: Numbers | Mapping[str, Any] = 0.0,
+        recovery: Shock = 0.0,
     ) -> "Market":
         """The market bootstrapped again, with each spread s at s (1 + proportion) + bp / 10,000.
 
@@ -270,86 +252,27 @@ class Market(Shown):
 
 
 def after_defaults(market: Market, recoveries: Mapping[str, Numbers]) -> Market:
-    old = market.defaults
-    merged = {**dict(zip(old.names, old.recoveries, strict=True) if old else ()), **recoveries}
-    if not merged:
-        return market
-    names = distinct_names(merged)
-    values = by_name("recoveries", list(merged.values()), "recovered", names)
-    return dataclasses.replace(market, defaults=RealisedDefaults(values, names))
-
-
-def _is_hazard(h: np.ndarray) -> np.ndarray:
-    return (h >= 0) & (h <= MOST_HAZARD)
-
-
-def check_discount(discount: DiscountCurve, date: dt.date) -> None:
-    require_type("discount", discount, DiscountCurve, "a curve, like DiscountCurve.flat(0.03)")
-    if discount.date not in (None, date):
-        raise InputError(f"the discount curve is for {discount.date}, but the credits for {date}")
+    return replace(market, defaults=joined_defaults(market.defaults, recoveries))
 
 
 def layout_of(market: Market) -> Layout:
     require_type("market", market, Market, "a Market, such as `bootstrap` gives")
     basis, when = market.basis, (market.date, market.conventions)
-    return Layout(
-        *when,
-        names=market.names,
-        knots=knot_times(market.tenors, *when),
-        rate_knots=market.discount.times,
-        basis_knots=(0.0,) if basis is None else knot_times(basis.maturities, *when),
-        members=() if basis is None else basis.names,
-        currency=market.discount.currency,
-    )
+    knots, discount = knot_times(market.tenors, *when), market.discount
+    layout = Layout(*when, market.names, knots, discount.times, discount.currency)
+    if basis is None:
+        return layout
+    return layout._replace(basis_knots=knot_times(basis.maturities, *when), members=basis.names)
 
 
 def curves_of(market: Market, layout: Layout) -> Curves:
-    basis = np.ones(1) if market.basis is None else market.basis.factors
-    if basis.ndim > 1:
-        row = {name: k for k, name in enumerate(layout.members)}
-        basis = basis[np.array([row.get(name, 0) for name in layout.names])]
-    return Curves(
-        knots=np.array(layout.knots),
-        hazards=market.hazards,
-        recoveries=market.recoveries,
-        basis_knots=np.array(layout.basis_knots),
-        basis=basis,
-        members=layout.membership(),
-        rate_knots=np.array(layout.rate_knots),
-        rates=market.discount.rates,
-    )
+    basis = None if market.basis is None else market.basis.factors
+    return layout.curves(market.hazards, market.recoveries, market.discount.rates, basis)
 
 
 def quoting_of(market: Market, layout: Layout) -> Quoting:
     terms = (market.quoted, market.coupons, market.misses, market.quoted_as, market.conventions)
     return Quoting(layout.quote_schedule(), *terms)
-
-
-def unsolved_market(quotes: CdsQuotes, discount: DiscountCurve, conventions: Conventions) -> Market:
-    """The checked inputs of a bootstrap, with hazards of 0."""
-    require_type("quotes", quotes, CdsQuotes, "CdsQuotes, such as `read_cds_quotes` gives")
-    check_discount(discount, quotes.date)
-    conventions = dates.to_conventions(conventions)
-    for tenor in quotes.tenors:
-        dates.require_future(tenor, quotes.date, conventions)
-    warn_of_float32()
-    levels, quoted_as = levels_of(quotes)
-    zeros: Any = np.zeros(levels.shape)
-    labels = (quotes.names, quotes.tenors, quotes.date, conventions)
-    terms = (zeros, quotes.recoveries, zeros, discount, *labels)
-    return Market(*terms, coupons=quotes.coupons, quoted_as=quoted_as)
-
-
-def bootstrapped(
-    quotes: CdsQuotes, discount: DiscountCurve, conventions: Conventions, best_fit: bool
-) -> Market:
-    start = unsolved_market(quotes, discount, conventions)
-    if best_fit:
-        start = replace(start, misses=start.hazards)
-    layout, (levels, _) = layout_of(start), levels_of(quotes)
-    hazards, misses = checked_hazards(quotes, quoting_of(start, layout), curves_of(start, layout))
-    quoted = on_device((~library_for(levels).isnan(levels)).astype(float))
-    return replace(start, hazards=hazards, quoted=quoted, misses=misses)
 
 
 def spreads_of(market: Market, like: Market | None = None) -> Levels:
@@ -374,9 +297,8 @@ def requoted(market: Market, spreads: Levels) -> Market:
     else:
         quotes = CdsQuotes.from_quoted_spreads(*terms, coupons=market.coupons, date=market.date)
     best_fit = market.misses is not None
-    solved = bootstrapped(quotes, market.discount, market.conventions, best_fit)
-    kept = {"basis": market.basis, "defaults": market.defaults, "quoted_as": market.quoted_as}
-    return replace(solved, **kept)
+    solved = checked_hazards(quotes, market.discount, market.conventions, best_fit)
+    return replace(market, recoveries=quotes.recoveries, **solved._asdict())
 
 
 def with_date(market: Market, date: dt.date, roll: bool = False) -> Market:

@@ -13,6 +13,7 @@ from diffcdo.checks import InputError, Numbers, concrete, distinct_names, listin
 from diffcdo.display import Shown
 from diffcdo.market.dates import DateLike, Maturity, to_date, to_tenors
 from diffcdo.market.labels import aligned
+from diffcdo.numerics.arrays import replace
 
 MOST_SPREAD = 20.0
 QuotedAs = Literal["par-spread", "quoted-spread", "upfront"]
@@ -110,7 +111,7 @@ class CdsQuotes(Shown):
         """
         par = cls(names, tenors, spreads, recoveries, date=date)
         fixed = by_name("coupons", coupons, "coupon", par.names)
-        return eqx.tree_at(lambda q: q.coupons, par, fixed, is_leaf=_unset)
+        return replace(par, coupons=fixed)
 
     @classmethod
     def from_upfronts(
@@ -143,11 +144,7 @@ class CdsQuotes(Shown):
         """
         blank = cls.from_quoted_spreads(names, tenors, 0.0, recoveries, coupons=coupons, date=date)
         levels = _by_name_and_tenor("upfront", upfronts, blank.names, blank.tenors)
-        return eqx.tree_at(lambda q: (q.spreads, q.upfronts), blank, (None, levels), is_leaf=_unset)
-
-
-def _unset(field: object) -> bool:
-    return field is None
+        return replace(blank, spreads=None, upfronts=levels)
 
 
 def levels_of(quotes: CdsQuotes) -> tuple[Float[Array, "name tenor"], QuotedAs]:

@@ -1,6 +1,7 @@
 """From CDS quotes to curves and back, whichever way the names are quoted."""
 
 import warnings
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffcdo.checks import InputError, concrete
+from diffcdo.checks import InputError, concrete, require_type, warn_of_float32
 from diffcdo.market.curves import Curves
-from diffcdo.market.dates import Conventions
+from diffcdo.market.dates import Conventions, knot_times, require_future, to_conventions
+from diffcdo.market.discount import DiscountCurve, check_discount
 from diffcdo.market.hazards import (
     MOST_HAZARD,
     Contracts,
@@ -19,10 +21,11 @@ from diffcdo.market.hazards import (
     flat_legs,
     piecewise_hazards,
 )
+from diffcdo.market.layout import Layout
 from diffcdo.market.legs import Legs
 from diffcdo.market.quotes import CdsQuotes, QuotedAs, levels_of
 from diffcdo.market.schedule import Schedule
-from diffcdo.numerics.arrays import nan_unless, on_device, replace, take
+from diffcdo.numerics.arrays import library_for, nan_unless, on_device, replace, take
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.sizes import filled, padded_names
 
@@ -49,6 +52,7 @@ class Quoting(eqx.Module):
         upfront = self.quoted_as == "upfront"
         return replace(self, quoted_as="quoted-spread") if upfront else self
 
+    @program
     def levels(self, curves: Curves, matched: Levels | None = None) -> Levels:
         """The quotes that the curves were built from. Give what they have `matched`, if known."""
         matched = self.matched(curves) if matched is None else matched
@@ -75,16 +79,6 @@ class Quoting(eqx.Module):
         hazards, missed = piecewise_hazards(*problem, self.conventions)
         return curves._replace(hazards=hazards), missed
 
-    def solve(self, curves: Curves, levels: Levels) -> tuple[Curves, Levels | None]:
-        """The curves with new hazards, and their misses. If none are allowed, a miss gives NaN."""
-        targets = self.targets(curves, levels)
-        curves, missed = self.nearest(curves, targets)
-        failed = jnp.isnan(targets) & ~jnp.isnan(levels) | missed & (self.misses is None)
-        curves = curves._replace(hazards=nan_unless(~failed.any(1)[:, None], curves.hazards))
-        if self.misses is None:
-            return curves, None
-        return curves, jnp.where(missed, self.matched(curves) - jnp.nan_to_num(targets), 0)
-
     def to_upfronts(self, curves: Curves, spreads: Levels) -> Levels:
         protection, annuity, found = self._flat(curves, Contracts(spreads, 0 * spreads))
         running = self._contracts(spreads).running
@@ -107,10 +101,38 @@ class Quoting(eqx.Module):
         return Contracts(jnp.broadcast_to(self.coupons[:, None], targets.shape), targets)
 
 
+class Bootstrapped(NamedTuple):
+    """The fields of a market that a bootstrap finds."""
+
+    hazards: Float[Array, "name tenor"]
+    quoted: Float[Array, "name tenor"]
+    misses: Float[Array, "name tenor"] | None
+
+
+def unsolved(
+    quotes: CdsQuotes, discount: DiscountCurve, conventions: Conventions, best_fit: bool = False
+) -> tuple[Quoting, Curves]:
+    """The checked inputs of a bootstrap, with hazards of 0."""
+    require_type("quotes", quotes, CdsQuotes, "CdsQuotes, such as `read_cds_quotes` gives")
+    check_discount(discount, quotes.date)
+    when = (quotes.date, to_conventions(conventions))
+    for tenor in quotes.tenors:
+        require_future(tenor, *when)
+    warn_of_float32()
+    levels, quoted_as = levels_of(quotes)
+    knots = knot_times(quotes.tenors, *when)
+    layout = Layout(*when, quotes.names, knots, discount.times, discount.currency)
+    zeros: Any = np.zeros(levels.shape)
+    terms = (zeros, quotes.coupons, zeros if best_fit else None, quoted_as, layout.conventions)
+    curves = layout.curves(zeros, quotes.recoveries, discount.rates)
+    return Quoting(layout.quote_schedule(), *terms), curves
+
+
 def checked_hazards(
-    quotes: CdsQuotes, quoting: Quoting, curves: Curves
-) -> tuple[Array, Array | None]:
+    quotes: CdsQuotes, discount: DiscountCurve, conventions: Conventions, best_fit: bool
+) -> Bootstrapped:
     """The bootstrap's hazards and misses, with an error or a warning for quotes out of reach."""
+    quoting, curves = unsolved(quotes, discount, conventions, best_fit)
     levels, _ = levels_of(quotes)
     names = len(levels)
     rows = filled(names, padded_names(names))
@@ -123,14 +145,22 @@ def checked_hazards(
         raise InputError("\n  ".join(["these quotes cannot be bootstrapped:", *causes]))
     if known is not None and misses is not None and np.asarray(misses).any():
         lines = _unreachable(quotes, quoting, curves, levels, first_only=False)
-        warnings.warn("\n  ".join(["the best fit misses these quotes:", *lines]), stacklevel=4)
-    return hazards, misses
+        warnings.warn("\n  ".join(["the best fit misses these quotes:", *lines]), stacklevel=3)
+    quoted = on_device((~library_for(levels).isnan(levels)).astype(float))
+    return Bootstrapped(hazards, quoted, misses)
 
 
 @program
 def solve_hazards(quoting: Quoting, curves: Curves, levels: Levels) -> tuple[Array, Array | None]:
-    curves, misses = quoting.solve(curves, levels)
-    return curves.hazards, misses
+    """New hazards for the curves, and their misses. If none are allowed, a miss gives NaN."""
+    targets = quoting.targets(curves, levels)
+    curves, missed = quoting.nearest(curves, targets)
+    failed = jnp.isnan(targets) & ~jnp.isnan(levels) | missed & (quoting.misses is None)
+    hazards = nan_unless(~failed.any(1)[:, None], curves.hazards)
+    if quoting.misses is None:
+        return hazards, None
+    matched = quoting.matched(curves._replace(hazards=hazards))
+    return hazards, jnp.where(missed, matched - jnp.nan_to_num(targets), 0)
 
 
 @program
@@ -176,9 +206,4 @@ def padded_levels(quoting: Quoting, curves: Curves) -> Levels:
     """`Quoting.levels`, from a program that serves markets of many sizes."""
     names = len(curves.recoveries)
     rows = filled(names, padded_names(names))
-    return take(_levels(quoting.select(rows), curves.select(rows)), slice(names))
-
-
-@program
-def _levels(quoting: Quoting, curves: Curves) -> Levels:
-    return quoting.levels(curves)
+    return take(quoting.select(rows).levels(curves.select(rows)), slice(names))

@@ -60,7 +60,7 @@ def build_flows(
         days = [spot, *(modified_following(x, holidays) for x in _period_ends(spot, tenor, step))]
         if days[-1] <= spot:
             raise InputError(f"the {instrument} of {tenor} does not end after its start, {spot}")
-        if (day_count := standard.day_count(instrument)) == "30/360":
+        if (day_count := getattr(standard, instrument)) == "30/360":
             accruals = np.array(list(map(_thirty_360, days[:-1], days[1:])))
         else:
             year = 360 if day_count == "ACT/360" else 365
