@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,7 +104,7 @@ def _without(trades: Tranche, seller: str) -> Tranche:
         advice = "leave it out of the pool, or give it a notional of 0"
         raise InputError(f"the seller, {seller!r}, is one of the pool's names: {advice}")
     smaller = Pool([name for name in pool.names if name != seller], pool.notionals[others])
-    return eqx.tree_at(lambda t: t.pool, trades, smaller)
+    return replace(trades, pool=smaller)
 
 
 @program

@@ -2,7 +2,6 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -82,13 +81,14 @@ def risk_equivalent_tranche(
     require_spot(trades, "a risk-equivalent tranche")
     require_type("model", model, Model, "a model, like `fit.model`")
     copula = GaussianCopula(checked_one_correlation(correlation))
+    unit = jax.tree.map(jnp.ones_like, copula)
     real_value = functools.partial(price, trades, market, engine=engine)
-    matched, real_change = jax.jvp(real_value, (copula,), (_unit(copula),))
+    matched, real_change = jax.jvp(real_value, (copula,), (unit,))
     pool, widths = _average_pool(trades, market)
 
     def at(attach: Array) -> Tranche:
-        placed = (pool, attach + 0 * widths, jnp.minimum(attach + widths, 1))
-        return eqx.tree_at(lambda t: (t.pool, t.attach, t.detach), trades, placed)
+        detach = jnp.minimum(attach + widths, 1)
+        return replace(trades, pool=pool, attach=attach + 0 * widths, detach=detach)
 
     problem = prepare(at(jnp.zeros(())), market, copula, None)
     ends = (jnp.maximum(problem.payoff.realised[0] - 0.999 * widths, 0), 1 - widths)
@@ -96,16 +96,12 @@ def risk_equivalent_tranche(
     attach, attach_change = jax.jvp(
         lambda c, spreads: _attachments(problem.with_model(c), spreads, *ends),
         (copula, matched.par_spread),
-        (_unit(copula), real_change.par_spread),
+        (unit, real_change.par_spread),
     )
     proxy = at(attach)
     worth, change = jax.jvp(lambda a: price(at(a), market, model), (attach,), (attach_change,))
     risks = (greeks(trades, market, copula, engine=engine), greeks(proxy, market, copula))
     return RiskEquivalent(proxy, matched, worth, change.pv, *risks)
-
-
-def _unit(copula: GaussianCopula) -> GaussianCopula:
-    return jax.tree.map(jnp.ones_like, copula)
 
 
 def _average_pool(trades: Tranche, market: Market) -> tuple[Pool, Float[Array, "*trade"]]:

@@ -6,7 +6,6 @@ such that no name's b X falls from one maturity to the next.
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,10 +63,12 @@ class FactorMisfit(QuoteMisfit):
     thorough: Any = np.False_  # whether small gains are worth their steps
     first_damping: ClassVar[float] = 1e-5
 
+    @program
     def with_penalties(self, free: Free, misses: Errors) -> Errors:
-        return _penalised(self, free, misses)
+        return self.joined(free, misses, _least_growth(self.trial(free)))
 
-    def linearised(self, free: Free) -> Jacobian:
+    @program
+    def jacobian(self, free: Free) -> Jacobian:
         def costly(free: Free) -> Array:
             return jnp.append(self.steered(free), _least_growth(self.trial(free)))
 
@@ -106,20 +107,11 @@ class FactorMisfit(QuoteMisfit):
 
 
 @program
-def _penalised(misfit: FactorMisfit, free: Free, misses: Errors) -> Errors:
-    return misfit.joined(free, misses, _least_growth(misfit.trial(free)))
-
-
-@program
 def finished(problem: Problem) -> tuple[Any, Float[Array, ""]]:
     """The model on the pool's scale, and the greatest fall in any name's conditional default
     probability from one of the quotes' dates to the next. Above 0, that is an arbitrage in time."""
     p = at_nodes(problem.bound, problem.curves, problem.payoff.dates.times)
     return _on_the_pool_s_scale(problem), -jnp.diff(p, axis=0, prepend=0.0).min()
-
-
-def _with_values(problem: Problem, values: Array) -> Problem:
-    return problem.with_model(eqx.tree_at(lambda m: m.values, problem.bound.model, values))
 
 
 def _log_scales(problem: Problem) -> tuple[Float[Array, "maturity name"], Bool[Array, " name"]]:
@@ -142,4 +134,4 @@ def _on_the_pool_s_scale(problem: Problem) -> Any:
     logs, risky = _log_scales(problem)
     shares = risky * problem.payoff.holdings.weights
     scales = jnp.exp(einsum("mn,n->m", logs, shares / shares.sum()))
-    return _with_values(problem, problem.bound.model.values * scales[:, None]).bound.model
+    return replace(problem.bound.model, values=problem.bound.model.values * scales[:, None])

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.calibration.misfit import Misfit
+from diffcdo.calibration.misfit import Misfit, loss_at
 from diffcdo.calibration.optimisers import PATIENCE, Descent, Optimiser
 from diffcdo.models.unconstrained import Free
-from diffcdo.numerics.arrays import library_for, on_host, promote, stop_gradient
+from diffcdo.numerics.arrays import library_for, on_host, stop_gradient
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.programs import is_tracing, program
 
@@ -39,7 +39,8 @@ def minimise(
         capacity = 128 * math.ceil(steps / 128)  # so that a new number of steps seldom compiles
         given = stop_gradient((misfit, start))
         end, losses = _whole_search(*given, optimiser, np.int32(steps), capacity=capacity)
-        free = stationary(misfit, end.free)
+        # A known minimum, made differentiable through the condition that the gradient stays zero.
+        free = implicit(jax.grad(loss_at), end.free, misfit, singular=True)
         yield Minimum(free, end.loss, None, losses, end.stalls >= PATIENCE), True
         return
     now = optimiser.begin(misfit, start)
@@ -59,15 +60,6 @@ def joined(first: Any, second: Any) -> Any:
     xp = library_for((first, second))
     both = xp.concatenate([first, second[1:]])
     return both[xp.argsort(xp.isnan(both), stable=True)]
-
-
-def stationary(misfit: Misfit, free: Free) -> Free:
-    """A known minimum, made differentiable through the condition that the gradient stays zero."""
-    return implicit(jax.grad(_loss), promote(free), misfit, singular=True)
-
-
-def _loss(free: Free, misfit: Misfit) -> Array:
-    return misfit.loss(misfit.at(free).errors)
 
 
 @program

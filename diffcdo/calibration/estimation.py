@@ -12,6 +12,7 @@ from diffcdo.choices import choice
 from diffcdo.market.labels import aligned, labels_of
 from diffcdo.numerics.arrays import einsum, epsilon
 from diffcdo.numerics.correlation import Matrix, checked_entries
+from diffcdo.numerics.programs import program
 
 Method = Literal["pearson", "kendall"]
 Changes = Literal["log", "absolute"]
@@ -105,7 +106,7 @@ def nearest_correlation(matrix: Numbers, *, least_eigenvalue: float = 1e-4) -> M
     return _nearest(given, numbers("least_eigenvalue", least_eigenvalue, *valid, shape=()))
 
 
-@jax.jit
+@program
 def _kendall(moves: Float[Array, "date name"]) -> Matrix:
     """Tau-b, which allows for ties."""
 
@@ -122,7 +123,7 @@ def _normalised(products: Matrix) -> Matrix:
     return jnp.where(np.eye(len(matrix)), 1, matrix)
 
 
-@jax.jit
+@program
 def _one_factor(matrix: Matrix) -> Float[Array, " name"]:
     """From the first principal component, each loading in turn moves half way to its best value."""
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix))
@@ -136,7 +137,7 @@ def _one_factor(matrix: Matrix) -> Float[Array, " name"]:
     return jax.lax.fori_loop(0, _MOST_STEPS, improve, start)
 
 
-@jax.jit
+@program
 def _nearest(matrix: Matrix, floor: Array) -> Matrix:
     """Alternating projections, with Dykstra's correction."""
 

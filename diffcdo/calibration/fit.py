@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffcdo.calibration.objectives import measures_of_fit, running_errors, running_widths
+from diffcdo.calibration.objectives import Targets, measures_of_fit, running_errors, running_widths
 from diffcdo.checks import is_traced
 from diffcdo.choices import Objective
 from diffcdo.display import Shown
@@ -111,13 +111,14 @@ def assess(
     given: Any
     residuals: Any
     allowed: Any
+    measures: Any
     values, given = on_host((values, quotes))
     if objective is None:  # a fit to expected losses
         residuals, allowed = values.expected_loss - given.losses, _LOSS_TOLERANCE
         measures = (None, None)
     else:
         residuals, allowed = running_errors(values, given.upfront), _usual(model, given, values)
-        measures = measures_of_fit(values, given.upfront, given.bid_ask, fitted)
+        measures = measures_of_fit(values, given.upfront, Targets(fitted, given.bid_ask, None))
     allowed = allowed if tolerance is None else on_host(tolerance)
     tolerances = library_for(allowed).where(fitted, allowed, np.inf)
     sound, message = on_host(fall) <= 64 * epsilon(), ""

@@ -86,7 +86,9 @@ class Bootstrap(Procedure):
         correlations = solve_strips(problem, strips, target.market).correlations
         fitted = np.isin(np.arange(len(target.quotes.attach)), strips.rows)
         explain = functools.partial(_unreached, strips, correlations, target)
-        surface = _surface(correlations, strips, target)
+        surface = strips.surface(correlations)
+        if is_tracing():  # it then needs its derivatives in the quotes and the market
+            surface = strips.surface(differentiable(correlations, strips, target.problem(surface)))
         yield Solution(surface, np.zeros(0), True, fitted, explain)
 
     def by_quote(self, fit: Any, target: Target) -> ByQuote:
@@ -195,14 +197,6 @@ def by_quote(fit: Fit) -> ByQuote:
         raise InputError("this fit ran out of steps short of a minimum: calibrate with more")
     target = Target(fit.quotes, fit.market, fit.engine, fit.objective)
     return METHODS[fit.model.fitting().method].by_quote(fit, target)
-
-
-def _surface(correlations: Array, strips: Strips, target: Target) -> Model:
-    """The surface of solved correlations, with its derivatives in the quotes and the market."""
-    surface = strips.surface(correlations)
-    if not is_tracing():
-        return surface
-    return strips.surface(differentiable(correlations, strips, target.problem(surface)))
 
 
 def _unreached(strips: Strips, solved: Array, target: Target, missed: np.ndarray) -> list[str]:

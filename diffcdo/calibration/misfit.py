@@ -5,14 +5,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.calibration.objectives import Targets, loss_errors, price_errors
+from diffcdo.calibration.objectives import Targets, price_errors
 from diffcdo.choices import Objective
 from diffcdo.core.payoff import Dates, Expected
 from diffcdo.models.unconstrained import Chart, Free
-from diffcdo.numerics.arrays import einsum, library_for, replace
+from diffcdo.numerics.arrays import BASIS_POINT, einsum, library_for, replace
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
@@ -59,6 +60,10 @@ class Misfit(eqx.Module):
 
     def loss(self, errors: Errors) -> Any:
         return (counted(errors, self.one_sided) ** 2).sum()
+
+
+def loss_at(free: Free, misfit: Misfit) -> Array:
+    return misfit.loss(misfit.at(free).errors)
 
 
 def counted(errors: Any, one_sided: int) -> Any:
@@ -111,9 +116,6 @@ class QuoteMisfit(Misfit):
         real_pool = len(self.problem.contract.rows) >= _FEWEST_NAMES
         return real_pool and len(free) <= _FEW_VARIABLES and jax.config.read("jax_enable_x64")
 
-    def jacobian(self, free: Free) -> Jacobian:
-        return _jacobian(self, free)
-
     def trial(self, free: Free) -> Problem:
         return self.problem.with_model(self.chart.at(free))
 
@@ -122,7 +124,8 @@ class QuoteMisfit(Misfit):
         trial = replace(self.trial(free), engine=self.steering)
         return _errors(trial, self.targets, objective=self.objective)
 
-    def linearised(self, free: Free) -> Jacobian:
+    @program
+    def jacobian(self, free: Free) -> Jacobian:
         few = len(free) <= max(_FEW_VARIABLES, len(self.targets.fitted))
         return (jax.jacfwd if few else jax.jacrev)(self.steered)(free)
 
@@ -138,10 +141,7 @@ def _filled_in(misfit: QuoteMisfit, expected: Expected) -> Errors:
 @program
 def _errors(problem: Problem, targets: Targets, *, objective: Objective | None) -> Errors:
     if targets.losses is not None:
-        return loss_errors(problem.final_losses(), targets)
+        # In basis points, such that their squares add up to the mean square.
+        misses = targets.fitted * (problem.final_losses() - targets.losses)
+        return misses / BASIS_POINT / jnp.sqrt(targets.fitted.sum())
     return price_errors(problem.value(), problem.contract.upfront, targets, objective=objective)
-
-
-@program
-def _jacobian(misfit: QuoteMisfit, free: Free) -> Jacobian:
-    return misfit.linearised(free)

@@ -1,9 +1,9 @@
 """How far a model's prices are from quotes."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from diffcdo.choices import Objective, choice
 from diffcdo.errors import InputError
 from diffcdo.numerics.arrays import BASIS_POINT, library_for
+from diffcdo.numerics.programs import program
 from diffcdo.products.quotes import ExpectedLosses, Quotes, TrancheQuotes, index_rows, quote_label
 from diffcdo.products.valuation import Valuation
 
@@ -27,19 +28,6 @@ def targets_of(quotes: Quotes) -> Targets:
     if isinstance(quotes, ExpectedLosses):
         return Targets(~index_rows(quotes), None, quotes.losses)
     return Targets(~index_rows(quotes), quotes.bid_ask, None)
-
-
-def loss_errors(losses: Float[Array, " quote"], targets: Any) -> Array:
-    """In basis points, such that their squares add up to the mean square."""
-    return targets.fitted * (losses - targets.losses) / BASIS_POINT / jnp.sqrt(targets.fitted.sum())
-
-
-@jax.jit(static_argnames="objective")
-def price_errors(
-    values: Valuation, upfront: Array, targets: Targets, *, objective: Objective | None
-) -> Array:
-    """Errors whose squares add up to the objective."""
-    return weighted_errors(objective, values, upfront, targets.bid_ask, targets.fitted)
 
 
 def chosen_objective(objective: Objective | None, targets: Targets) -> Objective | None:
@@ -67,18 +55,16 @@ def running_widths(values: Valuation, upfront: Array, bid_ask: Array) -> Float[A
     )
 
 
-def weighted_errors(
-    objective: Objective | None,
-    values: Valuation,
-    upfront: Array,
-    bid_ask: Array | None,
-    fitted: Array | np.ndarray,
+@program
+def price_errors(
+    values: Valuation, upfront: Array, targets: Targets, *, objective: Objective | None
 ) -> Float[Array, " quote"]:
     """Errors whose squares add up to the objective, over the quotes that are `fitted`.
 
     "chi-square" is equation 23 of Peng and Kou (2008), and "bid-ask" the square of equation 24.
     "spread" is the mean square error in basis points of running spread.
     """
+    fitted, bid_ask, _ = targets
     errors = fitted * running_errors(values, upfront)
     if objective == "chi-square":
         as_quoted = jnp.where(upfront != 0, errors * values.annuity, errors)
@@ -89,14 +75,14 @@ def weighted_errors(
     return errors / BASIS_POINT / jnp.sqrt(fitted.sum())
 
 
-@jax.jit
+@program
 def measures_of_fit(
-    values: Valuation, upfront: Array, bid_ask: Array | None, fitted: Array
+    values: Valuation, upfront: Array, targets: Targets
 ) -> tuple[Array, Array | None]:
     """Chi-square, and the root mean square error in bid-ask widths if there are any."""
-    terms = (values, upfront, bid_ask, fitted)
-    rmse = None if bid_ask is None else jnp.linalg.norm(weighted_errors("bid-ask", *terms))
-    return (weighted_errors("chi-square", *terms) ** 2).sum(), rmse
+    errors = functools.partial(price_errors, values, upfront, targets)
+    rmse = None if targets.bid_ask is None else jnp.linalg.norm(errors(objective="bid-ask"))
+    return (errors(objective="chi-square") ** 2).sum(), rmse
 
 
 def out_of_reach(quotes: TrancheQuotes, row: int, trials: Sequence[Valuation], tried: str) -> str:

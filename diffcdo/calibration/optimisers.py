@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from diffcdo.calibration.misfit import Errors, Jacobian, Misfit, Point, counted
+from diffcdo.calibration.misfit import Errors, Jacobian, Misfit, Point, counted, loss_at
 from diffcdo.models.unconstrained import Free
 from diffcdo.numerics.arrays import chosen, einsum, epsilon, library_for, on_host, promote
 from diffcdo.numerics.programs import is_tracing, program, repeat
@@ -254,9 +254,7 @@ def _update(optimiser: Optax, misfit: Misfit, free: Free, state: Any) -> Any:
     """The next point and state; whether that is a move; and whether the loss was flat, or NaN."""
     import optax  # which is slow to import, and which most fits do without
 
-    def loss(free: Free) -> Array:
-        return misfit.loss(misfit.at(free).errors)
-
+    loss = functools.partial(loss_at, misfit=misfit)
     value, gradient = jax.value_and_grad(loss)(free)
     small, stepper = epsilon() ** 0.6, optax.with_extra_args_support(optimiser.transformation)
     flat = ~(jnp.abs(gradient).max() > small * (small + value))

@@ -62,7 +62,7 @@ def _solve(problem: Problem, premiums: Array) -> Float[Array, " trade"]:
         return replace(problem, contract=contract).value().upfront - premiums
 
     given, ends = (problem, premiums), (0.0, MOST_VOLATILITY)
-    guess = jnp.full_like(given[1], 0.3)
+    guess = jnp.full_like(premiums, 0.3)
     return implicit_root(excess, given, guess, *ends, most_residual=16 * epsilon() ** 0.8)
 
 

@@ -18,6 +18,7 @@ from diffcdo.core.layers import LossLayers, capped
 from diffcdo.core.paths import Amounts
 from diffcdo.core.payoff import KnownRecoveries, OfSums, of_outstanding, outstanding
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, replace
+from diffcdo.numerics.programs import program
 
 
 class Network(eqx.Module):
@@ -92,6 +93,7 @@ class Nest(eqx.Module):
         starts = jnp.where(counts, self.defaulted, parts[1])
         return Network(amounts, starts, shares, *strikes, self.parents)
 
+    @program
     def trigger_recoveries(self, recoveries: Array, fixed: Array | None) -> Float[Array, " row"]:
         """NaN for one whose members' differ."""
         sources = jnp.append(_paid(jnp.append(recoveries, self.past), fixed), self.fixed)
@@ -117,7 +119,7 @@ class Nest(eqx.Module):
     ) -> None:
         """What a trigger pays must not depend on which of its members sets it off."""
         with jax.ensure_compile_time_eval():
-            found, mixes = primal(_trigger_recoveries(self, recoveries, fixed)), primal(self.mixes)
+            found, mixes = primal(self.trigger_recoveries(recoveries, fixed)), primal(self.mixes)
         if mixes is None or found is None:
             return
         living = mixes[:, : len(names)] > 0
@@ -131,10 +133,7 @@ class Nest(eqx.Module):
             )
 
 
-_trigger_recoveries = jax.jit(Nest.trigger_recoveries)
-
-
-@jax.jit
+@program
 def _networks(nest: Nest, recoveries: Array, fixed: Array | None) -> list[Network]:
     return [nest.network(recoveries, fixed, losses=losses) for losses in (True, False)]
 

@@ -21,7 +21,7 @@ from diffcdo.core.layers import LossLayers
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.engines.base import Engine, Job, Refusal
 from diffcdo.engines.quadrature import QuadratureEngine
-from diffcdo.numerics.arrays import einsum
+from diffcdo.numerics.arrays import einsum, replace
 from diffcdo.numerics.sampling import sobol_normals
 
 BATCHES = 8  # more would give a better standard error, but Sobol points gain most in large sets
@@ -151,10 +151,7 @@ class SemiAnalytic(ConditionalNormal):
             )
 
     def in_parts(self, work: Callable[[Engine], Any]) -> Estimate:
-        def one(batch: Array) -> Any:
-            return work(eqx.tree_at(lambda e: e._batch, self, batch, is_leaf=lambda x: x is None))
-
-        return Estimate(jax.vmap(one)(jnp.arange(BATCHES)))
+        return Estimate(jax.vmap(lambda k: work(replace(self, _batch=k)))(jnp.arange(BATCHES)))
 
     def expect(self, payoff: Any, defaults: JointDefaults) -> Estimate:
         if self._batch is None:

@@ -23,6 +23,7 @@ from diffcdo.core.payoff import OfSums, Payoff
 from diffcdo.core.scenarios import Barriers
 from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Refusal
 from diffcdo.errors import require_at_most
+from diffcdo.numerics.arrays import replace
 from diffcdo.numerics.derivatives import first_order, without_derivatives
 from diffcdo.numerics.devices import across_devices, shared_loop
 from diffcdo.numerics.sampling import SOBOL_BITS, sobol_uniforms
@@ -209,7 +210,7 @@ class MonteCarlo(Engine):
             return sample.batch_means(observed, controlled=engine.control_variate and not smooth)
 
         value, slope = (functools.partial(means, smooth=smooth) for smooth in (False, True))
-        return first_order(value, slope, (self, payoff, defaults))
+        return first_order((self, payoff, defaults), value=value, slope=slope)
 
     def distribution(self, payoff: OfSums, defaults: JointDefaults) -> tuple[Array, Array]:
         """That of the sample, which has no derivatives."""
@@ -229,7 +230,7 @@ class MonteCarlo(Engine):
 
     def in_parts(self, work: Callable[[Engine], Any]) -> Estimate:
         def one(part: Array) -> Any:
-            return work(eqx.tree_at(lambda e: e._part, self, part, is_leaf=lambda x: x is None))
+            return work(replace(self, _part=part))
 
         def some(parts: Array) -> Any:
             # Parts that run together share the work of setting the model up.

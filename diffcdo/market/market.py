@@ -298,7 +298,7 @@ def requoted(market: Market, spreads: Levels) -> Market:
         quotes = CdsQuotes.from_quoted_spreads(*terms, coupons=market.coupons, date=market.date)
     best_fit = market.misses is not None
     solved = checked_hazards(quotes, market.discount, market.conventions, best_fit)
-    return replace(market, recoveries=quotes.recoveries, **solved._asdict())
+    return replace(market, recoveries=quotes.recoveries, coupons=quotes.coupons, **solved._asdict())
 
 
 def with_date(market: Market, date: dt.date, roll: bool = False) -> Market:

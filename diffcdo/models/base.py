@@ -180,7 +180,8 @@ class Model(Shown):
         return self
 
     def correlation_parameters(self) -> list[Parameter]:
-        return [each for each in self.parameter_specs() if each.is_correlation]
+        roles = ("correlation", "skew", "loading")
+        return [each for each in self.parameter_specs() if each.role in roles]
 
     def require_parameters(self) -> None:
         """Checks that it is not a model that is yet to be calibrated."""

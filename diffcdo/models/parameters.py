@@ -147,10 +147,6 @@ class Parameter(NamedTuple):
     starts: tuple[Any, ...] = ()  # where each of a fit's searches starts, if it is not set
     in_market_order: bool = False  # whether it has a row for each of the market's names
 
-    @property
-    def is_correlation(self) -> bool:
-        return self.role in ("correlation", "skew", "loading")
-
     def of(self, model: Any) -> Any:
         return found_at(model, self.place)
 

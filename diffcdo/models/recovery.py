@@ -66,8 +66,7 @@ class _Recovering(RandomRecovery):
 
 
 def checked_recovery(recovery: Recovery | None) -> Recovery | None:
-    if recovery is not None:
-        require_type("recovery", recovery, Recovery, "a stochastic one, like MarkdownRecovery()")
+    require_type("recovery", recovery, Recovery | None, "a stochastic one, like MarkdownRecovery()")
     return recovery
 
 
@@ -153,7 +152,8 @@ class DiscreteRecovery(Recovery):
             raise InputError(f"probabilities must add up to 1, not to {known.sum():g}")
 
     def shares(self, recoveries: Array) -> Float[Array, "outcome name"]:
-        return repeated(self._masses().cumsum(), len(recoveries)).T
+        masses = nan_unless(self.probabilities > 0, self.probabilities / self.probabilities.sum())
+        return repeated(masses.cumsum(), len(recoveries)).T
 
     def given(self, graded: Conditional, marginals: Marginals, scenarios: Lazy) -> RandomRecovery:
         levels = self.levels(marginals.curves.recoveries)
@@ -165,9 +165,6 @@ class DiscreteRecovery(Recovery):
         deviations = given - (masses * given).sum() / masses.sum()
         room = ((given[0] - market) / deviations[0], (1 - market) / deviations[-1])
         return market[None] + deviations[:, None] * xp.maximum(xp.minimum(*room), 0)[None]
-
-    def _masses(self) -> Float[Array, " outcome"]:
-        return nan_unless(self.probabilities > 0, self.probabilities / self.probabilities.sum())
 
 
 class _Banded(_Recovering):

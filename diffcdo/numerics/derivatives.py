@@ -69,19 +69,17 @@ def _implicit_jvp(
     return root, -einsum("...ij,...j->...i", inverse, push)
 
 
-def first_order(value: Callable[[Any], Array], slope: Callable[[Any], Array], args: Any) -> Array:
-    """`value(args)`, with the first derivatives of `slope(args)`. Higher ones are NaN."""
-    return _first_order(args, value=value, slope=slope)
-
-
 @eqx.filter_custom_jvp
-def _first_order(args: Any, *, value: Callable[[Any], Array], slope: Any) -> Array:
+def first_order(
+    args: Any, *, value: Callable[[Any], Array], slope: Callable[[Any], Array]
+) -> Array:
+    """`value(args)`, with the first derivatives of `slope(args)`. Higher ones are NaN."""
     return without_derivatives(value, args)
 
 
-@_first_order.def_jvp
+@first_order.def_jvp
 def _first_order_jvp(primals: Any, tangents: Any, *, value: Any, slope: Any) -> Any:
-    result = _first_order(*primals, value=value, slope=slope)
+    result = first_order(*primals, value=value, slope=slope)
     _, change = eqx.filter_jvp(slope, primals, tangents)
     first_only = 1 + nan_gradient(primals)
     return result, jnp.zeros_like(result) if change is None else change * first_only
@@ -96,18 +94,14 @@ def by_reverse_jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     return value + jnp.tensordot(jacobian, x - held, x.ndim, precision="highest")
 
 
-def at_each(function: Callable[[Array, Any], Array], points: Array, shared: Any) -> Array:
+@eqx.filter_custom_jvp
+def at_each(points: Array, shared: Any, *, function: Callable[[Array, Any], Array]) -> Array:
     """The scalar `function(point, shared)` at each point. Its gradient there is worked out once,
     however many rows of a Jacobian go on to use it."""
-    return _at_each(points, shared, function=function)
-
-
-@eqx.filter_custom_jvp
-def _at_each(points: Array, shared: Any, *, function: Any) -> Array:
     return batched_with((points, shared), jax.vmap(function, (0, None))(points, shared))
 
 
-@_at_each.def_jvp
+@at_each.def_jvp
 def _at_each_jvp(primals: Any, tangents: Any, *, function: Any) -> tuple[Array, Array]:
     (points, shared), (d_points, d_shared) = primals, tangents
     moves_at = jax.tree.map(lambda _, d: d is not None, shared, d_shared)
@@ -122,7 +116,7 @@ def _at_each_jvp(primals: Any, tangents: Any, *, function: Any) -> tuple[Array, 
     if slopes := [x.reshape(len(x), -1) for x in jax.tree.leaves(by_shared)]:
         moves = jnp.concatenate([d.ravel() for d in jax.tree.leaves(d_shared)])
         change += einsum("pk,k->p", jnp.concatenate(slopes, axis=1), moves)
-    return _at_each(*primals, function=function), change
+    return at_each(*primals, function=function), change
 
 
 def without_derivatives(function: Callable[[Any], Array], args: Any) -> Array:

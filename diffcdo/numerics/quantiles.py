@@ -22,7 +22,6 @@ from diffcdo.numerics.special import normal_cdf, normal_pdf
 from diffcdo.numerics.student import Student
 
 REACH = 7.0
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PILOT, _ROUNDS = 97, 3
 _WIDEST = 2.0  # panel, in standard deviations of the score
 _FEATURES = 5.5  # that fit in a panel
@@ -30,15 +29,12 @@ _GROWTH = 0.8  # of a panel's width with its distance from a narrower one
 _CELLS = 28
 
 
-# Made afresh, since JAX remembers an array's precision even after float64 is turned on.
-
-
-def normal_panels(edges: Float[Array, " edge"]) -> tuple[Array, Array]:
-    """Nodes and weights, for edges in any order that span all but a negligible mass."""
-    edges = jnp.sort(edges)
+def normal_panels(edges: Float[Array, " edge"], points: int = 8) -> tuple[Array, Array]:
+    """Nodes and weights, for rising edges that span all but a negligible mass."""
+    nodes, masses = np.polynomial.legendre.leggauss(points)
     half = jnp.diff(edges)[:, None] / 2
-    scores = edges[:-1, None] + half * (_NODES[None] + 1)
-    weights = (half * _WEIGHTS[None] * normal_pdf(scores)).ravel()
+    scores = edges[:-1, None] + half * (nodes[None] + 1)
+    weights = (half * masses[None] * normal_pdf(scores)).ravel()
     return scores.ravel(), weights / weights.sum()
 
 
@@ -84,6 +80,7 @@ def adapted_edges(
 
 
 def _scores(cells: int = _CELLS) -> Float[Array, "cell point"]:
+    # Made afresh, since JAX remembers an array's precision even after float64 is turned on.
     return jnp.asarray(REACH * (2 * cell_points(cells) - 1))
 
 
@@ -155,7 +152,7 @@ def sum_quantiles(
         part, tails, levels, breaks, rising = args
         # Across a panel, neither term's score moves by more than 1.
         steps = jax.lax.stop_gradient(jnp.interp(jnp.arcsinh(x - levels), rising, fine))
-        scores, weights = normal_panels(jnp.concatenate([steps, fine[::128], breaks]))
+        scores, weights = normal_panels(jnp.sort(jnp.concatenate([steps, fine[::128], breaks])))
         below, above = (einsum("s,s", p, weights) for p in tails(x - part(scores)))
         return jnp.log(below + 1e-30) - jnp.log(above + 1e-30)
 

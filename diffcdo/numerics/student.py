@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from diffcdo.checks import Numbers, numbers
 from diffcdo.numerics.arrays import einsum, nan_unless
 from diffcdo.numerics.interpolation import Piecewise, cell_points, fitted, looked_up
+from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import implicit_root
 
 MOST_DOF = 1e6
@@ -83,9 +84,9 @@ def log_peak(dof: Array) -> Array:
     return jnp.where(many, series, direct) - math.log(2 * math.pi) / 2
 
 
-def checked_dof(dof: Numbers, argument: str = "dof") -> Array:
+def checked_dof(dof: Numbers) -> Array:
     rule = "from 1 to a million"
-    return numbers(argument, dof, lambda n: (n >= 1) & (n <= MOST_DOF), rule, shape=())
+    return numbers("dof", dof, lambda n: (n >= 1) & (n <= MOST_DOF), rule, shape=())
 
 
 def student_t_cdf(x: Numbers, dof: Numbers) -> Array:
@@ -123,13 +124,13 @@ def student_t_quantile(p: Numbers, dof: Numbers) -> Array:
     return _quantile(p, checked_dof(dof))
 
 
-@jax.jit
+@program
 def _cdf(x: Array, dof: Array) -> Array:
     ends = jnp.isinf(x)
     return jnp.where(ends, x > 0, Student.of(dof).tails(jnp.where(ends, 0, x))[0])
 
 
-@jax.jit
+@program
 def _quantile(p: Array, dof: Array) -> Array:
     ends = (p == 0) | (p == 1)
     inside = Student.of(dof).quantile(jnp.where(ends, 0.5, p))

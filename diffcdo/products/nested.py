@@ -14,7 +14,8 @@ from diffcdo.checks import InputError, Numbers, concrete, distinct_names, number
 from diffcdo.core.nested import Nest
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Holdings, Part, Pool, defaulted_names
-from diffcdo.numerics.arrays import einsum, nan_unless, promote
+from diffcdo.numerics.arrays import einsum, nan_unless
+from diffcdo.numerics.programs import program
 from diffcdo.products.terms import RULES, check_strikes, checked_fixed_recovery
 
 
@@ -219,11 +220,11 @@ def _mixes(nodes: list[_Node], counts: tuple[bool, ...], alive: int, names: int)
     return np.array([*mixes, *rows(gone)])
 
 
-@jax.jit(static_argnums=(3, 4))
+@program
 def _arrays(
     terms: list[tuple], tables: tuple, defaults: tuple, parents: tuple[int, ...], counts: tuple
 ) -> tuple[Nest, Holdings, Array]:
-    (terms, defaults), (rows, columns, holds, mixes) = promote((terms, defaults)), tables
+    rows, columns, holds, mixes = tables
     notionals, *rest = zip(*terms, strict=True)
     (attach, detach, fixed), past = map(jnp.stack, rest), defaults[0][defaults[1]]
     sizes = jnp.concatenate(notionals)
@@ -240,7 +241,7 @@ def _arrays(
         scales[k] = scales[k] if parents[k] < 0 else scales[parents[k]] * leverage[k]
     through = einsum("k,kn->n", jnp.stack(scales), fractions[:, :names])
     defaulted, recovered = dead.sum(1), einsum("kd,d->k", dead, past)
-    layers, triggers = (inner.sum(0) + 0 * widths, attach, detach), (promote(mixes), past, fixed)
+    layers, triggers = (inner.sum(0) + 0 * widths, attach, detach), (mixes, past, fixed)
     nest = Nest(living, defaulted, recovered, *layers, *triggers, holds, parents, counts)
     gone = through[alive:]
     return nest, Holdings(through[:alive], gone.sum(), einsum("d,d", gone, past), None), through

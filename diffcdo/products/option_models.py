@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.market.curves import Curves
@@ -17,10 +16,11 @@ from diffcdo.market.dates import Conventions
 from diffcdo.market.legs import Legs, cds_legs
 from diffcdo.market.schedule import Schedule
 from diffcdo.numerics.arrays import einsum, epsilon
+from diffcdo.numerics.quantiles import normal_panels
 from diffcdo.numerics.roots import implicit_root
-from diffcdo.numerics.special import normal_cdf, normal_pdf
+from diffcdo.numerics.special import normal_cdf
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
+_POINTS = 28  # on each side of the kink
 _REACH = 7.0  # in standard deviations
 _LOG_HAZARDS = (-30.0, 6.0)
 
@@ -106,11 +106,7 @@ def _root(equation: Callable, given: Any, guess: Array, slope: Any, **more: Any)
 
 def _split_rule(kink: Array) -> tuple[Array, Array]:
     """Normal scores and weights: a Gauss-Legendre rule on each side of the payoff's kink."""
-    edges = jnp.stack([-_REACH, jnp.clip(kink, -_REACH, _REACH), _REACH])
-    half = jnp.diff(edges)[:, None] / 2
-    scores = (edges[:-1, None] + half * (_NODES[None] + 1)).ravel()
-    weights = (half * _WEIGHTS[None]).ravel() * normal_pdf(scores)
-    return scores, weights / weights.sum()
+    return normal_panels(jnp.stack([-_REACH, jnp.clip(kink, -_REACH, _REACH), _REACH]), _POINTS)
 
 
 def _first_guess(option: Exercise, converter: Converter) -> tuple[Array, Array]:

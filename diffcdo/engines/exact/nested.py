@@ -29,9 +29,7 @@ from diffcdo.numerics.derivatives import nan_gradient
 
 # By default the recursion is used up to about a quarter of a minute's work, or of compiling.
 _MOST_WORK, _MOST_STEPS = 3e10, 100
-_MOST_ENUMERATED = (
-    14  # names that are enumerated, where they overlap so much that no recursion helps
-)
+_MOST_ENUMERATED = 14  # names that are enumerated, if they overlap so much that no recursion helps
 _SIMULATE = "leave out the engine, or use MonteCarlo(key)"
 _DENSE = 16  # a matrix product is the faster, unless it has this many times more terms
 

@@ -124,7 +124,7 @@ def _excess(
         def expanded() -> Float[Array, " strike"]:
             kappas = [mean, variance, *cumulants(chances, losses, range(3, 7))]
             block = (kappas, lattice.comb(chances, losses, scenarios.continuous), weights)
-            return at_each(functools.partial(_time_value, inverts=inverts), strikes, block)
+            return at_each(strikes, block, function=functools.partial(_time_value, inverts=inverts))
 
         def inverted() -> Float[Array, " strike"]:
             found = inverted_time_values(strikes, gap, chances, losses)

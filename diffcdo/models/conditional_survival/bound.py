@@ -165,7 +165,7 @@ def solved_loadings(factors: MarketFactors, clock: Any, curves: Curves, times: A
     return solve_loadings(factors, curves.cumulative_hazard(times), factor_times(clock, times))
 
 
-@jax.jit
+@program
 def _violations(model: Any, loadings: Array, curves: Curves, times: Array) -> Array:
     """How far equation 9 is broken: the factors' excess over each period's hazard, as its share."""
     explained = explained_hazards(model.factors, loadings, factor_times(model.clock, times))

@@ -83,7 +83,7 @@ class BoundOneFactor(BoundFactorModel):
                 return jax.lax.stop_gradient(date(factor(scores)))
 
             edges = adapted_edges(probabilities, *sizes, jax.lax.stop_gradient(breaks))
-            return normal_panels(jnp.append(edges, jnp.clip(breaks, -REACH, REACH)))
+            return normal_panels(jnp.sort(jnp.append(edges, jnp.clip(breaks, -REACH, REACH))))
 
         scores, weights = jax.lax.map(rule, jax.lax.stop_gradient(conditional))
         return Continuum(weights, factor(scores), conditional)

@@ -92,7 +92,21 @@ class BoundElliptical(BoundFactorModel):
         return _product_rule(latents._replace(loadings=alone), marginals.for_standard_pool(), None)
 
     def sampler(self, marginals: Marginals) -> Sampler:
-        return _sampler(self.latents(marginals), marginals)
+        latents = self.latents(marginals)
+        rotated = principal_first(latents.loadings, marginals.counts > 0)
+        intercepts, slopes = latents._replace(loadings=rotated).probit()
+        turn = np.eye(latents.dimension)
+        if latents.squares is not None:
+            # A low W brings defaults too, so the first normal moves both.
+            turn = turn[np.r_[0, 2 : len(turn), 1]]
+            turn[np.ix_([0, -1], [0, 1])] = np.array([[1, -1], [1, 1]]) / math.sqrt(2)
+
+        def draw(normals: Float[Array, "path dimension"], _: PRNGKeyArray) -> FactorPaths:
+            scores = einsum("pd,ed->pe", normals, turn)
+            common = einsum("pk,nk->pn", scores[:, : slopes.shape[1]], slopes)
+            return FactorPaths.plain(jnp.append(latents.scale(scores), common, axis=1)[None])
+
+        return Sampler(_ByName(intercepts), latents.dimension, draw)
 
     def pair_probabilities(self, marginals: Marginals) -> Float[Array, "date name name"]:
         matrix, margin = self.model._matrix(self.rows, marginals.present), self.model.margin()
@@ -158,22 +172,6 @@ def _counts(latents: Latents, marginals: Marginals, capacity: int) -> Array:
     shrink = jnp.minimum(1, (capacity / needed.prod()) ** (1 / len(needed)))
     rest = jnp.maximum(jnp.floor(needed[1:] * shrink), 8)
     return jnp.append(jnp.floor(jnp.minimum(needed[0], capacity / rest.prod())), rest).astype(int)
-
-
-def _sampler(latents: Latents, marginals: Marginals) -> Sampler:
-    rotated = principal_first(latents.loadings, marginals.counts > 0)
-    intercepts, slopes = latents._replace(loadings=rotated).probit()
-    turn = np.eye(latents.dimension)
-    if latents.squares is not None:  # a low W brings defaults too, so the first normal moves both
-        turn = turn[np.r_[0, 2 : len(turn), 1]]
-        turn[np.ix_([0, -1], [0, 1])] = np.array([[1, -1], [1, 1]]) / math.sqrt(2)
-
-    def draw(normals: Float[Array, "path dimension"], _: PRNGKeyArray) -> FactorPaths:
-        scores = einsum("pd,ed->pe", normals, turn)
-        common = einsum("pk,nk->pn", scores[:, : slopes.shape[1]], slopes)
-        return FactorPaths.plain(jnp.append(latents.scale(scores), common, axis=1)[None])
-
-    return Sampler(_ByName(intercepts), latents.dimension, draw)
 
 
 class _Linear(Conditional):
