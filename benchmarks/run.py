@@ -28,7 +28,8 @@ CHECKOUT = HERE.parent
 DATA = Path(os.environ.get("DIFFCDO_REFERENCE_DATA", "")).absolute()
 
 # On the difference from the baseline, relative to the largest entry of a result.
-TOLERANCE, SECOND_ORDER_TOLERANCE, SECOND_ORDER = 1e-9, 1e-4, ("gamma", "quote01")
+TOLERANCE, WIDER_TOLERANCE = 1e-9, 1e-4
+BEYOND_FIRST_ORDER = ("gamma", "quote01", "jump_to_default")  # which may be taken by differences
 
 
 def process(command: list[Any], code: Path, folder: Path) -> Run:
@@ -115,7 +116,7 @@ def against_baseline(case: Case, run: Run, code: Path) -> list[str]:
     elif gaps:
         print("Differences:", ", ".join(f"{key} {x:.0e}" for key, x in gaps.items()))
     limits = {
-        key: SECOND_ORDER_TOLERANCE if any(x in key for x in SECOND_ORDER) else TOLERANCE
+        key: WIDER_TOLERANCE if any(x in key for x in BEYOND_FIRST_ORDER) else TOLERANCE
         for key in gaps
     }
     return disagreements(gaps, limits, "the baseline")

@@ -87,10 +87,11 @@ def test_jump_to_default_is_the_change_in_price(recovery):
         dc.greeks(trades, market, model).jump_to_default,
         dc.price(trades, market, model),
     )
+    allowed = {"fixed": 2e-4, "markdown": 1e-9}[recovery]  # a derivative; and prices again
     for name in (0, 1, 2):
         defaulted = market.with_defaults({NAMES[name]: RECOVERIES[name]})
         after = dc.price(trades, defaulted, model, engine=SADDLEPOINT)
-        assert_within(jumps[:, name], after.pv + after.realised_loss - before.pv, atol=2e-4)
+        assert_within(jumps[:, name], after.pv + after.realised_loss - before.pv, atol=allowed)
 
 
 @pytest.mark.long

@@ -162,7 +162,7 @@ def test_greeks():
         dc.price(TRADES, m, model) for m in (market, market.with_defaults({"N0": 0.4}))
     )
     jump = after.realised_loss + after.pv - before.pv
-    assert_within(risk.jump_to_default[:, 0], jump, atol=1e-4)
+    assert_within(risk.jump_to_default[:, 0], jump, atol=1e-9)
 
 
 @pytest.mark.long
