@@ -41,24 +41,25 @@ def sampled_slopes(problem: Problem, slopes: QuoteSlopes) -> tuple[Slopes, Any]:
 
 
 def parallel_convexity(
-    problem: Problem, quoting: Quoting, slopes: QuoteSlopes, cs01: Array
+    problem: Problem, quoting: Quoting, slopes: QuoteSlopes
 ) -> Float[Array, " trade"]:
-    """The change in total CS01 for 1 bp on every quote, from the Jacobian at nearby points.
+    """The change in total CS01 for 1 bp on every quote, from the Jacobian at four nearby points.
 
-    The bumps are upwards, since a hazard may be 0. A quadrature's nodes move in steps, so one
-    bump may cross a small jump in CS01. The median of three leaves that one out.
+    Of their three differences, the median is as a rule the central one. But a quadrature's nodes
+    move in steps, and if a difference crosses the small jump in CS01 there, it is left out.
     """
-    bump = 1e-4 if epsilon() < 1e-10 else 0.1  # in bp, where rounding and curvature err about alike
+    step = 3e-4 if epsilon() < 1e-10 else 0.3  # in bp: clear of rounding, and within the curvature
     hazards, moves = on_host((problem.curves.hazards, slopes.hazards))
+    moves, xp = BASIS_POINT * moves.sum(2), library_for((problem, slopes))
+    first = xp.where((hazards < 1.5 * step * moves).any(), 0, -1.5)  # no hazard may fall below 0
 
     def total_cs01(bp: Any) -> Float[Array, " trade"]:
-        curves = problem.curves._replace(hazards=hazards + BASIS_POINT * bp * moves.sum(2))
+        curves = problem.curves._replace(hazards=hazards + bp * moves)
         by_hazard = slopes_of(replace(problem, curves=curves), "hazards")["hazards"]
         return cs01_of(by_hazard, quote_slopes(curves, quoting).hazards).sum((1, 2))
 
-    totals = each(total_cs01, bump * np.arange(1, 4))
-    xp = library_for((totals, cs01))
-    return xp.median(xp.diff(totals, axis=0, prepend=cs01.sum((1, 2))[None]), axis=0) / bump
+    totals = each(total_cs01, step * (first + np.arange(4)))
+    return library_for(totals).median(totals[1:] - totals[:-1], axis=0) / step
 
 
 def loss_ratios(

@@ -122,8 +122,7 @@ class Greeks(ByModel):
                 "a simulation gives no gamma: take the change in CS01 over a wide bump"
             )
         task = self._task()
-        cs01 = task.in_pool(self.cs01)
-        return task.by_trade(parallel_convexity(task.problem, task.quoting, self._slopes, cs01))
+        return task.by_trade(parallel_convexity(task.problem, task.quoting, self._slopes))
 
     @_on_request
     def vega(self) -> Float[Array, "*trade"]:

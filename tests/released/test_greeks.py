@@ -16,5 +16,7 @@ STOCHASTIC = {"base_correlation_fit": {"jump_to_default": 1e-5, "theta": 1e-7}}
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_measure_holds(name):
+def test_every_measure_holds(name, request):
+    if name in STOCHASTIC:
+        request.getfixturevalue("optimised")
     assert_as_recorded(CASES[name](), RECORDS[name], WIDER | STOCHASTIC.get(name, {}))
