@@ -79,8 +79,7 @@ def on_host(tree: Tree) -> Tree:
 
 def on_device(tree: Tree) -> Tree:
     """With JAX arrays in place of NumPy's. Unlike `jnp.asarray`, this never compiles."""
-    numbers, rest = eqx.partition(tree, lambda x: isinstance(x, _NUMBERS))
-    return eqx.combine(jax.device_put(numbers), rest)
+    return _map_numbers(jax.device_put, tree)
 
 
 def take(tree: Tree, index: Any) -> Tree:

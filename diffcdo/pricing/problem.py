@@ -3,8 +3,10 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
+from diffcdo.checks import is_traced
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
@@ -50,6 +52,8 @@ class Problem(eqx.Module):
 
     def select(self, trades: Any) -> "Problem":
         """Some of the trades, by an array of their places."""
+        if not is_traced(trades) and np.array_equal(trades, range(len(self.contract.coupon))):
+            return self
         return replace(self, contract=self.contract.select(trades))
 
 
