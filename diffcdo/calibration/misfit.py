@@ -15,7 +15,7 @@ from diffcdo.core.payoff import Dates, Expected
 from diffcdo.models.unconstrained import Chart, Free
 from diffcdo.numerics.arrays import BASIS_POINT, einsum, library_for, replace
 from diffcdo.numerics.programs import program
-from diffcdo.pricing.prices import priced
+from diffcdo.pricing.prices import expected_payoffs, priced
 from diffcdo.pricing.problem import Problem
 
 Errors = Float[Array, " error"]
@@ -110,7 +110,7 @@ class QuoteMisfit(Misfit):
             return self.at(free).errors
         trial = self.trial(free)
         thinned = trial.with_payoff(replace(trial.payoff, dates=self.thinned))
-        return _filled_in(self, priced(thinned).expected)
+        return _filled_in(self, expected_payoffs(thinned))
 
     def by_differences(self, free: Free) -> bool:
         real_pool = len(self.problem.contract.rows) >= _FEWEST_NAMES

@@ -23,7 +23,7 @@ from diffcdo.models.unconstrained import Free
 from diffcdo.numerics.arrays import epsilon, is_real, library_for, on_host, replace
 from diffcdo.numerics.programs import each, program
 from diffcdo.pricing.jacobian import Slopes, Weights, jacobian
-from diffcdo.pricing.prices import priced
+from diffcdo.pricing.prices import expected_payoffs, priced
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.valuation import Valuation
 
@@ -76,7 +76,7 @@ def of_least_squares(misfit: QuoteMisfit, index: np.ndarray) -> ByQuote:
     """
     problem, free = misfit.problem, misfit.chart.start()
     values, upfronts, _, basis = _Upfronts.of(problem, index)
-    annuities = jacobian(problem, priced(problem).expected, Weights(annuity=1.0))
+    annuities = jacobian(problem, expected_payoffs(problem), Weights(annuity=1.0))
     by_upfront, by_annuity = on_host(_loss_slopes(misfit, values))
     weights, bump = Weights(by_upfront / values.outstanding, by_annuity), epsilon() ** 0.42
 
@@ -85,7 +85,7 @@ def of_least_squares(misfit: QuoteMisfit, index: np.ndarray) -> ByQuote:
         if index.any():
             factors = on_host(trial.curves.basis) + moves[len(free) :]
             trial = replace(trial, curves=trial.curves._replace(basis=factors))
-        by_model = jacobian(trial, priced(trial).expected, weights)["model"]
+        by_model = jacobian(trial, expected_payoffs(trial), weights)["model"]
         return jax.tree.map(lambda x: x.sum(0), by_model)
 
     size = len(free) + int(index.sum())

@@ -14,13 +14,13 @@ from diffcdo.market.quoting import Quoting
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_host, replace
 from diffcdo.numerics.programs import each, program
 from diffcdo.pricing.jacobian import PV, Slopes, Weights, jacobian
-from diffcdo.pricing.prices import priced
+from diffcdo.pricing.prices import expected_payoffs
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.contract import Contract
 
 
 def slopes_of(problem: Problem, *inputs: str, weights: Weights = PV) -> Slopes:
-    return jacobian(problem, priced(problem).expected, weights, inputs)
+    return jacobian(problem, expected_payoffs(problem), weights, inputs)
 
 
 @program

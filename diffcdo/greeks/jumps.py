@@ -12,7 +12,7 @@ from diffcdo.market.curves import Curves
 from diffcdo.numerics.arrays import library_for, on_host, replace
 from diffcdo.numerics.programs import each, program
 from diffcdo.pricing.jacobian import by_rows, expectation_slopes
-from diffcdo.pricing.prices import priced
+from diffcdo.pricing.prices import expected_payoffs, priced
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.contract import Contract
 
@@ -38,7 +38,7 @@ def jumps_by_forcing(problem: Problem) -> Float[Array, "trade name"]:
 
     A date's payoffs depend on that date's defaults alone, so all the dates share one derivative.
     """
-    before, count = priced(problem).expected, len(problem.contract.coupon)
+    before, count = expected_payoffs(problem), len(problem.contract.coupon)
     parts = 2 * before.shape[1] // count  # lost and retired, for each layer of a trade
 
     def rows(trades: Any) -> Float[Array, "trade part date name"]:

@@ -35,7 +35,7 @@ from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_host, promote, 
 from diffcdo.pricing.forcing import can_force
 from diffcdo.pricing.jacobian import jacobian
 from diffcdo.pricing.preparation import PLAIN, Options
-from diffcdo.pricing.prices import priced
+from diffcdo.pricing.prices import expected_payoffs, priced
 from diffcdo.products.base import Product
 from diffcdo.products.quotes import index_rows
 
@@ -249,7 +249,7 @@ def greeks(
         by, errors = sampled_slopes(problem, slopes)
         require_valid(given, by["hazards"])
     else:
-        expected = priced(problem).expected
+        expected = expected_payoffs(problem)
         require_valid(given, expected)
         by, errors = jacobian(problem, expected), None
     by_model, places = task.by_trade(by["model"]), tuple[Place, ...]()

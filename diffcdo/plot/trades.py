@@ -15,7 +15,7 @@ from diffcdo.models.copulas.gaussian import GaussianCopula
 from diffcdo.models.recovery import Recovery
 from diffcdo.plot.axes import Axes, as_text, labelled, log_scale, trade_labels, with_legend
 from diffcdo.pricing.preparation import prepare
-from diffcdo.pricing.prices import price, priced
+from diffcdo.pricing.prices import expected_payoffs, price
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.tranche import Tranche
 from diffcdo.wording import printable
@@ -50,7 +50,7 @@ def expected_loss(
     """
     require_type("trades", trades, Tranche | NthToDefault, "a Tranche or NthToDefault")
     problem = prepare(trades, market, model, engine)
-    dates, losses = problem.payoff.dates, 100 * np.asarray(priced(problem).expected)[0]
+    dates, losses = problem.payoff.dates, 100 * np.asarray(expected_payoffs(problem))[0]
     x_label = f"years from {market.date}"
     ax = labelled(ax, "Expected loss over time", x_label, "expected loss, % of the trade")
     lines = [

@@ -15,7 +15,7 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.market import Market
 from diffcdo.models.base import BoundModel, Model
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import Tree, on_device, replace, take
+from diffcdo.numerics.arrays import Tree, on_device, on_host, replace, take
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.consistency import warn_of_arbitrage
@@ -75,19 +75,30 @@ class Priced(NamedTuple):
 
 def priced(problem: Problem) -> Priced:
     """From two programs. The first is the model's and the engine's. The second, for the contract's
-    legs, serves every model. The trades are padded to one of a few sizes, unless this is traced."""
-    contract, count = problem.contract, len(problem.contract.coupon)
-    size = count if is_tracing() else padded_trades(count, free=problem.bound.prices_apart)
-    if size > count:
-        contract = contract.select(filled(count, size))
+    legs, serves every model."""
+    contract, count = _padded(problem), len(problem.contract.coupon)
     expected = _expectation(contract.payoff, problem.curves, problem.bound, problem.engine)
     values, mean, worth = _valuation(contract, expected, problem.curves)
-    if size > count:
+    if (size := len(contract.coupon)) > count:
         values, worth = take((values, worth), slice(count))
         mean = of_trades(mean, np.arange(count), size)
     label, errors = problem.engine.label, values.standard_error
     errors = errors and replace(errors, engine=label)
     return Priced(replace(values, standard_error=errors, engine=label), mean, worth)
+
+
+def expected_payoffs(problem: Problem) -> Expected:
+    """`Priced.expected`, from the first of those programs alone."""
+    contract, trades = _padded(problem), np.arange(len(problem.contract.coupon))
+    expected = _expectation(contract.payoff, problem.curves, problem.bound, problem.engine)
+    return of_trades(on_host(expected).mean, trades, len(contract.coupon))
+
+
+def _padded(problem: Problem) -> Contract:
+    """With trades repeated up to one of a few sizes, which would gain nothing within a trace."""
+    count = len(problem.contract.coupon)
+    size = count if is_tracing() else padded_trades(count, free=problem.bound.prices_apart)
+    return problem.contract if size == count else problem.contract.select(filled(count, size))
 
 
 @program
