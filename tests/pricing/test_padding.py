@@ -41,7 +41,7 @@ def test_greeks_and_calibrate_use_the_program_of_price():
     dc.greeks(trades, market, MODEL)
     with Compilations() as compilations:
         dc.price(trades, market, fit.model), dc.price(trades, market, MODEL)
-    assert compilations.count == 0
+    assert compilations.names in ([], ["jit(_valuation)"])  # the legs', which `greeks` does without
 
 
 def test_no_other_measure_compiles_the_model_again():

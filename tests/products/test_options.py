@@ -352,5 +352,5 @@ def test_a_volatility_is_refused_where_it_would_mean_something_else():
         dc.price(options("strike_spread"), MARKET, dc.Volatility(0.1, of="price"))
     with pytest.raises(dc.InputError, match="prices index options alone"):
         dc.price(dc.Tranche(POOL, 0, 0.1, "1Y"), MARKET, dc.Volatility(0.5))
-    with pytest.raises(dc.InputError, match="of must be"):
+    with pytest.raises(dc.InputError, match="of is 'yield'"):
         dc.Volatility(0.5, of="yield")
