@@ -30,6 +30,7 @@ DATA = Path(os.environ.get("DIFFCDO_REFERENCE_DATA", "")).absolute()
 # On the difference from the baseline, relative to the largest entry of a result.
 TOLERANCE, WIDER_TOLERANCE = 1e-9, 1e-4
 BEYOND_FIRST_ORDER = ("gamma", "quote01", "jump_to_default")  # which may be taken by differences
+NO_ACCEPTABLE_FIT = 3  # the exit status of a fit that misses, whose error is then its result
 
 
 def process(command: list[Any], code: Path, folder: Path) -> Run:
@@ -40,7 +41,7 @@ def process(command: list[Any], code: Path, folder: Path) -> Run:
         child = subprocess.Popen(command, stdout=output, cwd=folder, env=os.environ | settings)
         _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
+    if child.returncode not in (0, NO_ACCEPTABLE_FIT):
         raise subprocess.CalledProcessError(child.returncode, " ".join(map(str, command)))
     megabyte = 1024**2 if sys.platform == "darwin" else 1024  # in the units of `ru_maxrss`
     cpu, wall = usage.ru_utime + usage.ru_stime, time.perf_counter() - start
