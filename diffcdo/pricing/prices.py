@@ -15,7 +15,7 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.market import Market
 from diffcdo.models.base import BoundModel, Model
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import Tree, on_device, on_host, replace, take
+from diffcdo.numerics.arrays import Tree, on_device, on_host, take
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.consistency import warn_of_arbitrage
@@ -82,9 +82,7 @@ def priced(problem: Problem) -> Priced:
     if (size := len(contract.coupon)) > count:
         values, worth = take((values, worth), slice(count))
         mean = of_trades(mean, np.arange(count), size)
-    label, errors = problem.engine.label, values.standard_error
-    errors = errors and replace(errors, engine=label)
-    return Priced(replace(values, standard_error=errors, engine=label), mean, worth)
+    return Priced(problem.labelled(values), mean, worth)
 
 
 def expected_payoffs(problem: Problem) -> Expected:

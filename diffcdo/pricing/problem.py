@@ -32,7 +32,14 @@ class Problem(eqx.Module):
 
     def value(self, expected: Estimate | None = None) -> Valuation:
         """With an axis of trades, and with standard errors if the engine samples."""
-        return valuation(self.contract, expected or self.expect(), self.curves)
+        return self.labelled(valuation(self.contract, expected or self.expect(), self.curves))
+
+    def labelled(self, values: Valuation) -> Valuation:
+        """With the engine's name, which is left out of the legs' program so that all share it."""
+        label, errors = self.engine.label, values.standard_error
+        return replace(
+            values, engine=label, standard_error=errors and replace(errors, engine=label)
+        )
 
     def final_losses(self) -> Float[Array, " trade"]:
         """`Valuation.expected_loss`, with no work on earlier dates unless it depends on them."""

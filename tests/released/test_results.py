@@ -44,7 +44,10 @@ LONG = {
     "sobol_and_importance_sampling",
     "past_default-tranche",
 }
-SERVED = chosen([name for name in RECORDS if name not in REFUSED], quick=QUICK, long=LONG)
+WITHOUT_GREEKS = {"counterparty_risk-monte_carlo"}  # a valuation that does not come from `price`
+SERVED = chosen(
+    [name for name in RECORDS if name not in REFUSED], quick=QUICK, long=LONG | WITHOUT_GREEKS
+)
 
 
 def test_every_case_has_a_record():
