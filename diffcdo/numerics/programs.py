@@ -19,11 +19,10 @@ from diffcdo.numerics.loops import map_each
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_COMPILER_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # or XLA leaves half of a 512-bit vector unused
-    # The loops are so short that handing half of one to another thread takes longer.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}  # or XLA leaves half of each unused
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# Up to this many names, loops are so short that handing half of one to another thread takes longer.
+_SHORT = 2048
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 with jax.core.eval_context():
@@ -41,15 +40,17 @@ def program(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> R:
-        if any(type(leaf) is float for leaf in jax.tree.leaves(args)):
+        leaves = jax.tree.leaves(args)
+        if any(type(leaf) is float for leaf in leaves):
             args = jax.tree.map(lambda x: np.float64(x) if type(x) is float else x, args)
-        return _jitted(function, not is_tracing())(*args, **keywords)
+        threads = any(n > _SHORT for leaf in leaves for n in getattr(leaf, "shape", ()))
+        return _jitted(function, not is_tracing(), threads)(*args, **keywords)
 
     return call
 
 
 @functools.cache
-def _jitted(function: Callable[..., R], outermost: bool) -> Callable[..., R]:
+def _jitted(function: Callable[..., R], outermost: bool, threads: bool) -> Callable[..., R]:
     @functools.wraps(function)
     def traced(*args: Any, **keywords: Any) -> Any:
         arrays, held = eqx.partition(args, eqx.is_array)
@@ -65,7 +66,8 @@ def _jitted(function: Callable[..., R], outermost: bool) -> Callable[..., R]:
         return run(arrays)
 
     # JAX takes compiler options only outside all other traces.
-    options: Any = {"compiler_options": _COMPILER_OPTIONS} if outermost else {}
+    chosen = _WIDE_VECTORS if threads else _WIDE_VECTORS | _ONE_THREAD
+    options: Any = {"compiler_options": chosen} if outermost else {}
     return eqx.filter_jit(traced, **options)
 
 
