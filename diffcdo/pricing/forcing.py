@@ -3,6 +3,7 @@ in the chance of a forced default is the whole effect of that default."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -26,7 +27,7 @@ class Forcing(Engine):
     """Shows an engine the model's defaults with forced ones added."""
 
     engine: Engine
-    extra: Float[Array, "date name"]
+    extra: Float[Array, "date name"]  # always 0: only slopes in it are taken
 
     def expect(self, payoff: Any, defaults: JointDefaults) -> Estimate:
         return self.engine.expect(payoff, _WithForced(defaults.curves, defaults, self.extra))
@@ -63,8 +64,20 @@ class _Forced(Conditional):
     extra: Float[Array, "*date name"]
 
     def __call__(self, factors: Array) -> Float[Array, "name scenario"]:
-        p = self.inner(factors)
-        return p + einsum("n,ns->ns", self.extra, 1 - p)  # whose transpose is quicker than a sum
+        return _either(self.inner(factors), self.extra)
+
+
+@jax.custom_jvp
+def _either(p: Float[Array, "name scenario"], extra: Float[Array, " name"]) -> Array:
+    """p + extra (1 - p), at extra = 0, so that only its slope costs anything."""
+    return p
+
+
+@_either.defjvp
+def _either_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (p, extra), (d_p, d_extra) = primals, tangents
+    # As a matrix product, since XLA transposes that far better than it does a broadcast.
+    return _either(p, extra), d_p + einsum("n,s->ns", d_extra, jnp.ones(p.shape[1])) * (1 - p)
 
 
 class _ForcedOutcomes(RandomRecovery):
