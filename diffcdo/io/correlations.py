@@ -4,7 +4,6 @@
 """
 
 import datetime as dt
-import re
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,7 +12,8 @@ from diffcdo.checks import distinct_names, listing
 from diffcdo.choices import Interpolation
 from diffcdo.io import quantities
 from diffcdo.io.cells import readings
-from diffcdo.io.files import blaming, from_percent
+from diffcdo.io.files import blaming
+from diffcdo.io.grids import stack
 from diffcdo.io.headings import MATRIX, SURFACE, strikes_in
 from diffcdo.io.layout import MOST_MATRIX_NAMES, read_table
 from diffcdo.io.options import ReadOptions
@@ -164,52 +164,40 @@ def read_base_correlations(
 
 
 def surface_in(table: Table, today: dt.date | None) -> BaseCorrelation:
-    table.require("maturity")
+    stack(table, "base_correlation")
+    table.require("maturity", "base_correlation")
     table.keep_where()
     table.keep_date(today)
-    strikes, values = _by_row(table) if "base_correlation" in table.fields else _by_column(table)
     table.pass_over_the_rest()
+    strikes = _detachments(table)
+    table.keep(strikes < 1, "end below 100%, and so need a correlation")
+    strikes = strikes[strikes < 1]
+    values = quantities.required(table, "base_correlation", quantities.BASE_CORRELATION)
     with blaming(table.grid.label):
         ends = in_series(tuple(table.parsed("maturity", to_maturity)), table.options.series)
     if len(set(map(type, ends))) > 1:
         raise table.column_error("maturity", "has both tenors and dates: keep to one kind")
     skews: dict[Maturity, dict[float, float]] = {}
-    for row, k in np.argwhere(~np.isnan(values)):
-        if strikes[row, k] in (skew := skews.setdefault(ends[row], {})):
-            point = f"{ends[row]} at {100 * strikes[row, k]:g}%"
-            raise table.row_error(table.rows[row], f"{point} is in an earlier row too")
-        skew[strikes[row, k]] = values[row, k]
+    for row, end, strike, value in zip(table.rows, ends, strikes, values, strict=True):
+        if strike in (skew := skews.setdefault(end, {})):
+            raise table.row_error(row, f"{end} at {100 * strike:g}% is in an earlier row too")
+        skew[strike] = value
     if not skews:
         raise table.error("has no base correlation")
-    maturities, every = sorted(skews, key=length_of), np.unique(strikes[~np.isnan(values)])
+    maturities, every = sorted(skews, key=length_of), np.unique(strikes)
     points = (np.array(sorted(skews[x].items())).T for x in maturities)
     grid = [np.interp(every, own, correlations) for own, correlations in points]
     with blaming(table.grid.label):
         return BaseCorrelation(every, maturities, grid)
 
 
-def _by_row(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """The index, and the tranche that ends at 100%, need no correlation."""
-    if "detach" in table.fields:
-        detach = quantities.required(table, "detach", quantities.STRIKE)
-        warn_of_thin(table, "detach", detach)
-    else:
-        detach = row_strikes(table)[1]
-    values = quantities.column(table, "base_correlation", quantities.BASE_CORRELATION)
-    quantities.filled(table, "base_correlation", np.where(detach == 1, 0, values))
-    return detach[:, None], values[:, None]
-
-
-def _by_column(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Under headings like 7% or 0-7, in percent."""
-    strikes, fields = [], []
-    for k, heading in table.unused().items():
-        pair, alone = strikes_in(heading.text), re.fullmatch(r"(\d*\.?\d+) ?%?", heading.text)
-        if percent := pair[1] if pair else alone and float(alone[1]):
-            strikes.append(from_percent(percent))
-            fields.append(f"column {k + 1}")
-            table.fields[fields[-1]], table.headings[k] = k, heading._replace(unit=None)
-    if max(strikes, default=0) <= 0.01:
-        raise table.error("needs a column of base_correlation, or one for each strike, like 7%")
-    values = quantities.fractions(table, fields, quantities.BASE_CORRELATION)
-    return np.broadcast_to(strikes, values.shape), values
+def _detachments(table: Table) -> np.ndarray:
+    """From a column of their own, or of tranches like 3-7%."""
+    if "tranche" not in table.fields and any(map(strikes_in, table.texts("detach"))):
+        table.fields["tranche"] = table.fields.pop("detach")
+    if "detach" not in table.fields and "tranche" in table.fields:
+        return row_strikes(table)[1]
+    table.require("detach")
+    detach = quantities.required(table, "detach", quantities.STRIKE)
+    warn_of_thin(table, "detach", detach)
+    return detach

@@ -12,6 +12,7 @@ UNIT_WORDS: dict[str, Unit] = {
     **dict.fromkeys(("fraction", "decimal"), "fraction"),
 }
 # Each field's headings, with no spaces or units. Of several that hold names, the first is taken.
+# The first two fields are the side and the top of a grid: see `grids`.
 Vocabulary = dict[str, str]
 _AS_OF = "date asof asofdate tradedate valuationdate quotedate businessdate pricingdate"
 _TERM = (
@@ -24,13 +25,13 @@ _NAMES = (
 AMOUNTS = "amount nominal facevalue faceamount paramount wgt"
 POOL: Vocabulary = {
     "name": _NAMES,
+    "tenor": _TERM,
     "recovery": "recovery recoveryrate recoveries rr cdsrecovery assumedrecovery recov rec",
     "notional": "notional weight weights indexweight weighting exposure principal " + AMOUNTS,
     "hazard": "hazard hazardrate intensity defaultintensity",
     "coupon": "coupon cdscoupon runningcoupon",
     "realised_recovery": "realisedrecovery realizedrecovery",
     "factor": "factor",
-    "tenor": _TERM,
     "spread": "spread cdsspread parspread cdsparspread midspread mid cds quote sprd spreads",
     "date": _AS_OF,
     "tier": "tier seniority rank",
@@ -53,9 +54,9 @@ def _sided(spellings: str, sides: str) -> str:
 
 _STRIKES: Vocabulary = {
     "maturity": _TERM,
+    "tranche": "tranche tranches",
     "attach": "attach attachment attachmentpoint attachpoint lower k1",
     "detach": "detach detachment detachmentpoint detachpoint upper k2",
-    "tranche": "tranche",
     "date": _AS_OF,
 }
 QUOTES: Vocabulary = {
@@ -68,18 +69,19 @@ QUOTES: Vocabulary = {
     "expected_loss": "expectedloss etl",
 }
 SURFACE: Vocabulary = {
-    **_STRIKES,
-    "detach": _STRIKES["detach"] + " strike",
+    "maturity": _TERM,
+    "detach": _STRIKES["detach"] + " strike strikes",
+    **{field: _STRIKES[field] for field in ("tranche", "attach", "date")},
     "base_correlation": "basecorrelation basecorr basecorrelations correlation corr bc rho",
 }
 CURVE: Vocabulary = {
     "term": _TERM + " enddate pillar expiry days",
+    "date": _AS_OF,
     "discount_factor": "discountfactor df discount discountfactors",
     "zero_rate": "zerorate zero spotrate zeroyield",
     "par_rate": "parrate swaprate swap oisrate ois oismid oiscurve oiscurvemid depositrate",
     "instrument": "instrument type instrumenttype",
     "currency": "currency ccy",
-    "date": _AS_OF,
 }
 MATRIX: Vocabulary = {"name": _NAMES}
 ALL_FIELDS = tuple({**POOL, **QUOTES, **SURFACE, **CURVE})

@@ -4,10 +4,11 @@ import itertools
 import re
 
 from diffcdo.checks import InputError
-from diffcdo.io.cells import is_missing, readings
+from diffcdo.io.cells import is_missing
+from diffcdo.io.grids import first_column, is_value_of, turned, widest_row
 from diffcdo.io.headings import AMOUNTS, MATRIX, POOL, UNIT_WORDS, Heading, Vocabulary
 from diffcdo.io.options import ReadOptions, checked_options, mark_used
-from diffcdo.io.sources import MOST_CELLS, MOST_TITLES, Grid, Row, Source, read_grid
+from diffcdo.io.sources import MOST_CELLS, MOST_TITLES, Row, Source, read_grid
 from diffcdo.io.table import Table
 from diffcdo.market.dates import is_tenor, to_maturity
 from diffcdo.wording import read_option
@@ -31,10 +32,14 @@ def read_table(source: Source, vocabulary: Vocabulary, options: ReadOptions | No
 
     widest = MOST_MATRIX_NAMES if vocabulary is MATRIX else MOST_CELLS
     grid = read_grid(source, options, score, widest)
-    scores = list(map(score, grid.rows[:MOST_TITLES]))
-    if vocabulary is POOL and max(scores, default=0) <= 1 and (turned := _turned(grid)):
-        grid, scores = turned, [1]
-    first = scores.index(max(scores, default=0)) if scores else 0
+    upright = None
+    if len(vocabulary) > 1 and grid.rows and next(iter(vocabulary)) not in options.columns:
+        upright = turned(grid, vocabulary)
+    grid = upright or grid
+    scores = list(map(score, grid.rows[: 1 if upright else MOST_TITLES]))
+    first = scores.index(max(scores)) if scores else 0
+    if scores and max(scores) <= 1 and not upright and "name" not in vocabulary:
+        first = widest_row(grid.rows)  # a grid's headings may name no field
     if len(grid.rows) < first + 2:
         raise InputError(f"{grid.label}: needs a row of column names and at least one row under it")
     top, rows = grid.rows[first], grid.rows[first + 1 :]
@@ -46,37 +51,12 @@ def read_table(source: Source, vocabulary: Vocabulary, options: ReadOptions | No
         rows = rows[1:]
     notes = [f"Read as {grid.form}.", *[f"The headings are in row {top.line}."] * (top.line > 0)]
     table = Table(grid, options, list(map(Heading.of, texts)), {}, rows, rows, notes, vocabulary)
-    _match(table, vocabulary)
+    _match(table, vocabulary, upright is not None)
     _check_rows(table, grid.rows[:first])
     return table
 
 
-def _turned(grid: Grid) -> Grid | None:
-    """A pool that has its names along the top and its fields down the side, turned over."""
-
-    def field(row: Row) -> str | None:
-        return Heading.of(str(row.cells[side])).field(POOL) if len(row.cells) > side else None
-
-    if not 1 < len(rows := grid.rows) < 500:
-        return None
-    side = next(k for k, cell in enumerate(rows[-1].cells) if cell != "")
-    labels = (None, "name", "tenor")
-    body = list(itertools.takewhile(lambda row: field(row) not in labels, reversed(rows[1:])))
-    top = rows[-len(body) - 1]
-    if (
-        not body
-        or not any(cell != "" for cell in top.cells[side + 1 :])
-        or not any(readings(x) for row in body for x in row.cells[side + 1 : side + 9])
-    ):
-        return None
-    kept = [["name", *top.cells[side + 1 :]], *(row.cells[side:] for row in reversed(body))]
-    columns = enumerate(itertools.zip_longest(*kept, fillvalue=""), start=side + 1)
-    turned = [Row(line, cells) for line, cells in columns if any(cell != "" for cell in cells)]
-    label = f"{grid.label} (with its columns as rows)"
-    return grid._replace(label=label, rows=turned, form=f"{grid.form}, with names along the top")
-
-
-def _match(table: Table, vocabulary: Vocabulary) -> None:
+def _match(table: Table, vocabulary: Vocabulary, was_turned: bool) -> None:
     given: dict[str, int | None] = {}
     for field, named in table.options.columns.items():
         if field in vocabulary or (vocabulary is POOL and is_tenor(field)):
@@ -90,8 +70,7 @@ def _match(table: Table, vocabulary: Vocabulary) -> None:
     if "name" in found:
         ranks = {k: vocabulary["name"].split().index(table.headings[k].key) for k in found["name"]}
         found["name"] = [k for k in ranks if ranks[k] == min(ranks.values())]
-    elif "name" in vocabulary and "name" not in given and not table.headings[0].text:
-        found["name"] = [0]
+    _find_side(table, found, given, was_turned)
     if vocabulary is POOL and not any(x == "spread" or is_tenor(x) for x in [*found, *given]):
         for k, heading in enumerate(table.headings):  # as plain years
             if _YEARS.fullmatch(heading.text) and k not in given.values():
@@ -109,6 +88,20 @@ def _match(table: Table, vocabulary: Vocabulary) -> None:
             raise table.error(f"columns {both} each hold {field}: {advice}")
     table.fields = {field: columns[0] for field, columns in found.items()}
     table.fields |= {field: column for field, column in given.items() if column is not None}
+
+
+def _find_side(
+    table: Table, found: dict[str, list[int]], given: dict[str, int | None], was_turned: bool
+) -> None:
+    """A grid's first column holds the vocabulary's first field, whatever its corner says."""
+    down, edge = next(iter(table.vocabulary)), first_column(table.rows[:1])
+    if down in (*found, *given) or edge in given.values() or edge >= len(table.headings):
+        return
+    corner = next((field for field, columns in found.items() if columns == [edge]), None)
+    terms = corner != "date" and is_value_of(down, str(table.rows[0].cells[edge]))
+    if was_turned or (not table.headings[edge].text if down == "name" else terms):
+        found.pop(corner or "", None)
+        found[down] = [edge]
 
 
 def _check_rows(table: Table, titles: list[Row]) -> None:

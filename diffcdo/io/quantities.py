@@ -85,7 +85,7 @@ STRIKE = Quantity(
     "strike",
     lambda k: 0 <= k <= 1,
     "from 0 to 100%",
-    lambda sizes: "%" if sizes.max() > 1 else None,
+    lambda sizes: "%" if sizes.max() > 1 else "fraction",
     0.0101,
 )
 LOSS = Quantity("expected_loss", lambda x: 0 <= x <= 1, "from 0 to 100% of the tranche")

@@ -8,6 +8,7 @@ import numpy as np
 from diffcdo.checks import require_type
 from diffcdo.io import quantities
 from diffcdo.io.files import blaming
+from diffcdo.io.grids import stack
 from diffcdo.io.headings import QUOTES
 from diffcdo.io.layout import read_table
 from diffcdo.io.options import ReadOptions
@@ -68,6 +69,8 @@ def read_expected_losses(
 
 def quotes_table(source: Source, options: ReadOptions | None, today: dt.date | None) -> Table:
     table = read_table(source, QUOTES, options)
+    if "maturity" not in table.fields:  # tranches along the top keep their columns
+        stack(table, "quote")
     table.require("maturity")
     table.keep_where()
     table.keep_date(today)

@@ -36,6 +36,7 @@ class Table:
     chosen_by: set[int] = dataclasses.field(default_factory=set)  # the columns of `where`
     # The first is the file's decimal mark, once that is known.
     marks: list[Mark | None] = dataclasses.field(default_factory=list)
+    stacked: bool = False  # whether its last two columns are a grid's headings and cells
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.grid.label}: {problem}{self._of_other_tables()}")
@@ -198,7 +199,9 @@ class Table:
 
     def _shown(self, row: Row, field: str) -> str:
         text = self.text(row, field)[:60]
-        return f"{self.heading(field)} is {repr(text) if text else 'empty'}"
+        in_grid = self.stacked and self.fields[field] == len(self.headings) - 1
+        heading = f"column {row.cells[-2]!r}" if in_grid else self.heading(field)
+        return f"{heading} is {repr(text) if text else 'empty'}"
 
     def _of_other_tables(self) -> str:
         """Advice for an error, if there seem to be headings below or apart from the table's own."""
@@ -218,7 +221,7 @@ class Table:
         """That of plain numbers in a column of tenors: as its heading says, or else years."""
         words = self.headings[self.fields[field]].words
         for unit in ("years", "months", "days"):
-            if unit in words:
+            if unit in words or unit[:-1] in words:
                 return unit[0]
         texts = (text for text in set(self.texts(field)) if re.fullmatch(_PLAIN, text))
         sizes = [float(text.replace(",", ".")) for text in texts]
