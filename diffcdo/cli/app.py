@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import diffcdo
 from diffcdo.choices import Precision
@@ -51,6 +52,25 @@ def _diffcdo(
     """
 
 
+class _PlainFlags:
+    """Typer's help would show a flag as `--json <bool>`, though it takes no value."""
+
+    def get_params(self, ctx: Any) -> Any:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for each in parameters:
+            if getattr(each, "is_flag", False):
+                each.metavar = ""
+        return parameters
+
+
+class _Group(_PlainFlags, TyperGroup):
+    pass
+
+
+class _Command(_PlainFlags, TyperCommand):
+    pass
+
+
 def _application(start: Callable[[Precision | None], None]) -> typer.Typer:
     """`start` is called once a command's options have been parsed, just before it runs."""
 
@@ -70,10 +90,12 @@ def _application(start: Callable[[Precision | None], None]) -> typer.Typer:
 
         return run
 
-    made = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    made = typer.Typer(
+        cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    )
     made.callback()(_diffcdo)
     for command in (demo, price, risk, book, explain, proxy, calibrate, bounds, cds, option, check):
-        made.command()(without_traceback(flattened(command)))
+        made.command(cls=_Command)(without_traceback(flattened(command)))
     return made
 
 

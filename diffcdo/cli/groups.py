@@ -16,7 +16,8 @@ from diffcdo.choices import Precision
 from diffcdo.cli.parsing import fraction, one_of
 from diffcdo.cli.reading import PoolReading, Reading
 from diffcdo.errors import InputError
-from diffcdo.market.dates import Conventions, to_date, to_series
+from diffcdo.market.dates import Conventions, to_date
+from diffcdo.market.series import require_started
 
 if TYPE_CHECKING:
     from diffcdo.io.pools import PoolRows
@@ -67,8 +68,7 @@ class Discounting(Reading):
 
     def discount(self) -> "dc.DiscountCurve":
         one_of(rate=self.rate, curve=self.curve)
-        if self.series is not None and (start := to_series(self.series).start) > self.today:
-            raise InputError(f"--series {self.series} starts on {start}, after --date {self.today}")
+        require_started(self.series, self.today)
         if self.curve is None:
             return self.flat_curve()
         terms = {"date": self.today, "currency": self.currency, "options": self.options()}

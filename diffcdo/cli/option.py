@@ -11,7 +11,8 @@ from diffcdo.cli.groups import Discounting, Maturity
 from diffcdo.cli.output import Json, show, working
 from diffcdo.cli.parsing import fraction, number, one_of, one_or_each, volatility_of
 from diffcdo.io.plausibility import check_term, option_term
-from diffcdo.market.dates import in_series, maturity_date, to_maturity, to_series
+from diffcdo.market.dates import maturity_date, to_maturity
+from diffcdo.market.series import in_series, to_series
 from diffcdo.report.tables import table
 
 _EACH = "One for all, or one for each strike."

@@ -49,7 +49,7 @@ class Reading:
         Option(case_sensitive=False, help="Its standard rate conventions, and its holidays."),
     ] = None
     series: Annotated[
-        str | None, Option(help="Like CDX.NA.IG.45. Tranche and index tenors count from its start.")
+        str | None, Option(help="Like CDX.NA.IG.45, for an index's maturities and recovery.")
     ] = None
 
     def options(self, **more: Any) -> "dc.ReadOptions":

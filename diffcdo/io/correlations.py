@@ -20,7 +20,8 @@ from diffcdo.io.options import ReadOptions
 from diffcdo.io.quote_cells import row_strikes, warn_of_thin
 from diffcdo.io.sources import Source
 from diffcdo.io.table import Table
-from diffcdo.market.dates import Maturity, in_series, length_of, to_maturity
+from diffcdo.market.dates import Maturity, length_of, to_maturity
+from diffcdo.market.series import in_series
 from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.recovery import Recovery
 from diffcdo.numerics.correlation import checked_entries

@@ -10,8 +10,9 @@ from contextvars import ContextVar
 from diffcdo.checks import InputError, flag, listing, numbers, require_type
 from diffcdo.choices import Instrument, Mark, choice
 from diffcdo.io.headings import ALL_FIELDS, UNIT_WORDS
-from diffcdo.market.dates import DateLike, DateOrder, is_tenor, to_date, to_maturity, to_series
+from diffcdo.market.dates import DateLike, DateOrder, is_tenor, to_date, to_maturity
 from diffcdo.market.quotes import RULES
+from diffcdo.market.series import to_series
 
 QUANTITIES = (
     *("spread", "recovery", "hazard", "coupon", "strike", "upfront", "running", "bid_ask"),
@@ -43,7 +44,8 @@ class ReadOptions:
         encoding: of text that is neither UTF-8 nor UTF-16. By default cp1252, with a warning.
         cells: the range that holds the table, like "A4:C20". So does "book.xlsx#Quotes!A4:C20".
         index_coupon: that of the index, if its spread is a quoted spread and not a par spread.
-        series: like "CDX.NA.IG.45". The tenors of quotes then count from that series' start.
+        series: like "CDX.NA.IG.45". The tenors of quotes then count from that series' start, and
+            a pool with no column of recovery has the series'.
 
     Examples:
         >>> options = dc.ReadOptions(as_of="2025-11-20")

@@ -40,6 +40,7 @@ from diffcdo.market.discount import DiscountCurve
 from diffcdo.market.market import Market, after_defaults
 from diffcdo.market.pool import Pool
 from diffcdo.market.quotes import CdsQuotes
+from diffcdo.market.series import to_series
 from diffcdo.wording import read_option, worded
 
 MOST_NAMES = 100_000
@@ -72,6 +73,8 @@ class PoolRows(NamedTuple):
     def recoveries(self) -> np.ndarray:
         usual = self.table.options.recovery
         if usual is None and "recovery" not in self.table.fields:
+            if (series := self.table.options.series) is not None:
+                return np.full(len(self.names), to_series(series).recovery)
             raise self.table.error(
                 "has no column of recovery: give one for all, like "
                 f"{read_option('recovery', 0.4, '40%')}, or name it with "

@@ -17,9 +17,10 @@ from diffcdo.io.quote_terms import Quote, quotes_in
 from diffcdo.io.sources import Source
 from diffcdo.io.table import Table
 from diffcdo.market.bootstrap import spread_to_upfront
-from diffcdo.market.dates import in_series, to_maturity, to_series
+from diffcdo.market.dates import to_maturity
 from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool, holdings_of
+from diffcdo.market.series import quoted_recovery, to_series
 from diffcdo.products.quotes import MOST_QUOTES, ExpectedLosses, TrancheQuotes
 
 
@@ -121,7 +122,8 @@ def _as_upfront(row: Quote, pool: Pool, market: Market, series: str | None) -> Q
         return row
     alive = layout_of(market).rows(holdings_of(pool.names, pool.notionals, market)[0])
     own = np.asarray(market.recoveries)[alive]
-    recovery = to_series(series).recovery if series else np.median(own)
-    terms = (row.running, in_series((row.maturity,), series)[0], market.discount)
+    recovery = quoted_recovery(series, np.median(own))
+    end = row.maturity if series is None else to_series(series).maturity(row.maturity)
+    terms = (row.running, end, market.discount)
     upfront = spread_to_upfront(*terms, coupon=row.coupon, recovery=recovery, date=market.date)
     return row._replace(running=row.coupon, upfront=float(upfront))

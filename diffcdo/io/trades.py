@@ -12,8 +12,10 @@ from diffcdo.checks import InputError, flag, listing, require_type
 from diffcdo.errors import require_at_most
 from diffcdo.io.files import PathLike, blaming, from_percent, read_text
 from diffcdo.io.plausibility import check_term, option_term
-from diffcdo.market.dates import in_series, to_maturity, to_series
+from diffcdo.market.dates import to_maturity
 from diffcdo.market.pool import MOST_DEPTH, Part, Pool
+from diffcdo.market.series import in_series, to_series
+from diffcdo.numerics.arrays import replace
 from diffcdo.products.base import Product
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.book import MOST_TRADES, Book
@@ -119,8 +121,8 @@ def _any_trade(row: Fields, pools: "_Pools", place: str) -> Product:
         return _option(row, pools, place)
     if "index" in row:
         _require_keys(row, ("index", "maturity"), (*_PAYMENTS, "series"))
-        terms = _payments(row, pools.series_of(row, "index"), place)
-        return CdsIndex(pools.named(row["index"], ()), **terms)
+        terms = _payments(row, series := pools.series_of(row, "index"), place)
+        return replace(CdsIndex(pools.named(row["index"], ()), **terms), series=series)
     if "pool" not in row:
         raise InputError("it needs a 'pool', or the 'name' of a CDS, or the pool of an 'index'")
     terms = _terms(row, pools, place)
@@ -163,7 +165,9 @@ def _trades(rows: list[Fields], pools: "_Pools") -> Tranche | NthToDefault:
     for number, one in enumerate(terms, start=1):
         with blaming(f"trade {number}"):
             _trade(pool, one, rows[0])
-    return _trade(pool, {key: [one[key] for one in terms] for key in terms[0]}, rows[0])
+    by_term = {key: [one[key] for one in terms] for key in terms[0]}
+    newest = max(filter(None, by_term["series"]), key=lambda x: to_series(x).start, default=None)
+    return _trade(pool, by_term | {"series": newest}, rows[0])
 
 
 def _terms(row: Fields, pools: "_Pools", place: str) -> Fields:
@@ -176,8 +180,9 @@ def _terms(row: Fields, pools: "_Pools", place: str) -> Fields:
         raise InputError(NO_RESET)
     terms = _place(row, place) | _payments(row, series, place)
     if "start" in row:
-        (terms["start"],) = in_series((to_maturity(row["start"], "start"),), series)
-    return terms
+        start = to_maturity(row["start"], "start")
+        terms["start"] = start if series is None else to_series(series).maturity(start)
+    return terms | {"series": series}
 
 
 def _payments(row: Fields, series: str | None, place: str) -> Fields:
@@ -194,7 +199,9 @@ def _payments(row: Fields, series: str | None, place: str) -> Fields:
 
 def _trade(pool: Pool, terms: Fields, first: Fields) -> Tranche | NthToDefault:
     kind = NthToDefault if "n" in terms else Tranche
-    return kind(pool, **terms, fixed_recovery=_number(first, "fixed_recovery", None))
+    dated = {key: x for key, x in terms.items() if key != "series"}
+    trade = kind(pool, **dated, fixed_recovery=_number(first, "fixed_recovery", None))
+    return replace(trade, series=terms["series"])
 
 
 class _Pools:

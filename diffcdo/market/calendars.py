@@ -13,8 +13,8 @@ import numpy as np
 from diffcdo.choices import Currency, choice
 
 Calendar = str | None
-_YEARS = range(1999, 2100)  # outside these, weekends are the only holidays
-DayCount = Literal["ACT/360", "ACT/365F"]
+_YEARS = range(1999, 2100)  # London's and Zurich's start in 2000. Other years have only weekends
+DayCount = Literal["ACT/360", "ACT/365F", "ACT/ACT"]
 
 
 def following(date: dt.date, calendar: Calendar = None) -> dt.date:
@@ -49,16 +49,21 @@ class Standard(NamedTuple):
     swap_months: int = 6  # between fixed payments
     spot_days: int = 2
     coupons: Calendar = None  # for the premium dates of CDS and tranches
-    settlement: Calendar = None  # for their cash settlement, and for all the dates of rates
+    rates: Calendar = None  # for the dates of deposits and swaps
 
 
 STANDARDS: dict[Currency | None, Standard] = {
     None: Standard(),
     "USD": Standard(coupons="XFED"),
     "EUR": Standard(swap_months=12, coupons="XECB"),
-    "GBP": Standard("ACT/365F", "ACT/365F", "ACT/365F", coupons="XLON"),
-    "JPY": Standard("ACT/360", "ACT/365F", "ACT/365F", coupons="XJPX", settlement="XJPX"),
+    "GBP": Standard(deposit="ACT/365F", swap="ACT/365F", coupons="XLON"),
+    "JPY": Standard(swap="ACT/365F", coupons="XJPX", rates="XJPX"),
     "CHF": Standard(swap_months=12, coupons="XSWX"),
+}
+# For a curve of overnight rates. What ISDA calls ACT/365 is ACT/ACT in its model and its grids.
+OVERNIGHT_STANDARDS = STANDARDS | {
+    "GBP": STANDARDS["GBP"]._replace(deposit="ACT/ACT", ois="ACT/ACT", spot_days=0),
+    "JPY": STANDARDS["JPY"]._replace(deposit="ACT/ACT", ois="ACT/ACT", rates=None),
 }
 
 

@@ -12,7 +12,7 @@ from diffcdo.checks import InputError, Numbers, concrete, numbers, require_type,
 from diffcdo.choices import Currency, Instrument, choice
 from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
-from diffcdo.market.calendars import STANDARDS, DayCount, Standard, to_currency
+from diffcdo.market.calendars import OVERNIGHT_STANDARDS, STANDARDS, DayCount, Standard, to_currency
 from diffcdo.market.curves import log_discount
 from diffcdo.market.dates import DateLike, listed, to_date, years_between
 from diffcdo.market.labels import aligned
@@ -163,7 +163,7 @@ class DiscountCurve(Shown):
             date: the valuation date.
             spot_days: business days from `date` to the instruments' start.
             swap_months: between a swap's fixed payments, which are in 30/360.
-            day_count: of deposits and OIS, "ACT/360" or "ACT/365F".
+            day_count: of deposits and OIS, "ACT/360", "ACT/365F" or "ACT/ACT", which is ISDA's.
             currency: gives that model's conventions for it, in place of the three above.
 
         Returns:
@@ -186,7 +186,8 @@ class DiscountCurve(Shown):
         own = Standard(day_count, day_count, swap_months=swap_months, spot_days=spot_days)
         if currency is not None and own != Standard():
             raise InputError("a currency has its own spot_days, swap_months and day_count")
-        standard = own if currency is None else STANDARDS[to_currency(currency)]
+        standards = OVERNIGHT_STANDARDS if "ois" in kinds else STANDARDS
+        standard = own if currency is None else standards[to_currency(currency)]
         flows = build_flows(today, ends, kinds, standard)
         times = _rising(flows.knots.tolist(), ends, today)
         zeros = solve_zero_rates(flows, _by_date("rates", rates, _RATE_RULE, ends))

@@ -3,7 +3,7 @@
 import calendar
 import datetime as dt
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -43,28 +43,22 @@ def end_date(
             return start + dt.timedelta(days=int(short[1]) * (7 if short[2][0] in "Ww" else 1))
         if (months := tenor_months(tenor)) is not None:
             return _add_months(start, months)
-    if not dates.is_date(tenor):
-        raise InputError(
-            f"{argument} is {tenor!r}, but must be a tenor like 1W, 6M or 5Y, or a date"
-        )
+    dates.require_date(tenor, argument, "1W, 6M or 5Y,")
     return dates.to_date(tenor, argument, order)
 
 
 def build_flows(
     date: dt.date, tenors: Sequence[DateLike], instruments: Sequence[Instrument], standard: Standard
 ) -> Flows:
-    lag, holidays, rows = standard.spot_days, standard.settlement, []
+    lag, holidays, rows = standard.spot_days, standard.rates, []
     spot = add_business_days(date, lag, holidays) if lag else date
     for tenor, instrument in zip(tenors, instruments, strict=True):
         step = {"deposit": None, "swap": standard.swap_months, "ois": 12}[instrument]
         days = [spot, *(modified_following(x, holidays) for x in _period_ends(spot, tenor, step))]
         if days[-1] <= spot:
             raise InputError(f"the {instrument} of {tenor} does not end after its start, {spot}")
-        if (day_count := getattr(standard, instrument)) == "30/360":
-            accruals = np.array(list(map(_thirty_360, days[:-1], days[1:])))
-        else:
-            year = 360 if day_count == "ACT/360" else 365
-            accruals = np.diff([day.toordinal() for day in days]) / year
+        year_fraction = _DAY_COUNTS[getattr(standard, instrument)]
+        accruals = np.array(list(map(year_fraction, days[:-1], days[1:])))
         times = [dates.years_between(date, day) for day in days]
         rows.append((times, np.r_[-1.0, np.zeros(len(days) - 2), 1.0], np.r_[0, accruals]))
     most = max(len(row[0]) for row in rows)
@@ -118,3 +112,19 @@ def _thirty_360(start: dt.date, end: dt.date) -> float:
     first = min(start.day, 30)
     last = min(end.day, 30) if first == 30 else end.day
     return end.year - start.year + (end.month - start.month) / 12 + (last - first) / 360
+
+
+def _actual_actual(start: dt.date, end: dt.date) -> float:
+    """ACT/ACT ISDA: a day is 1/366 of a leap year, and 1/365 of any other."""
+    first, last = (
+        (x.timetuple().tm_yday - 1) / (365 + calendar.isleap(x.year)) for x in (start, end)
+    )
+    return end.year - start.year + last - first
+
+
+_DAY_COUNTS: dict[str, Callable[[dt.date, dt.date], float]] = {
+    "ACT/360": lambda start, end: (end - start).days / 360,
+    "ACT/365F": dates.years_between,
+    "ACT/ACT": _actual_actual,
+    "30/360": _thirty_360,
+}

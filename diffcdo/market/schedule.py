@@ -75,7 +75,7 @@ def _standard_periods(date: dt.date, horizon: float, standard: Standard) -> _Per
     first = dates.twentieth(dates.last_roll_date(date), -3)
     rolls = (dates.twentieth(first, 3 * k) for k in range(math.ceil(4 * horizon) + 4))
     coupons = [day for roll in rolls if (day := following(roll, standard.coupons)) < maturity]
-    settled = add_business_days(date, _SETTLEMENT_DAYS, standard.settlement)
+    settled = add_business_days(date, _SETTLEMENT_DAYS)
     starts = [max(day for day in coupons if day <= step_in), *(d for d in coupons if d > step_in)]
 
     def days(values: Iterable[dt.date]) -> np.ndarray:

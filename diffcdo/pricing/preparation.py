@@ -15,6 +15,7 @@ from diffcdo.market.curves import Curves
 from diffcdo.market.dates import DateLike
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.pool import Pool, holdings_of
+from diffcdo.market.series import require_started
 from diffcdo.models.base import Model, Scope, Unmodelled
 from diffcdo.numerics.arrays import replace, take
 from diffcdo.pricing.problem import Problem
@@ -47,6 +48,7 @@ def prepare(
     require_type("trades", trades, Product, A_PRODUCT)
     trades, model = trades.under(model)
     layout, elapsed = layout_of(market), options.days_later / dates.DAYS_A_YEAR
+    require_started(trades.series, market.date)
     require_engine(engine)
     warn_of_float32()
     contract, later = trades.resolve(market), layout.after(options.days_later)

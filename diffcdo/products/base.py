@@ -27,7 +27,7 @@ class Product(Shown):
     The product then has prices and Greeks under every model and engine, and can join a `Book`.
 
     Attributes:
-        maturity, coupon, upfront, notional, conventions: as for `Tranche`.
+        maturity, coupon, upfront, notional, conventions, series: as for `Tranche`.
 
     Examples:
         >>> print(isinstance(tranches, dc.Product), [trade.title() for trade in tranches.split()])
@@ -39,6 +39,7 @@ class Product(Shown):
     notional: Float[Array, "*trade"]
     maturity: tuple[Maturity, ...] = eqx.field(static=True)
     conventions: Conventions | None = eqx.field(static=True)
+    series: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     @abc.abstractmethod
     def resolve(self, market: Market) -> Contract:

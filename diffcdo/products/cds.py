@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int
 from diffcdo.checks import InputError, Numbers, distinct_names, listing
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market.curves import Curves
-from diffcdo.market.dates import Conventions, DateLike, in_series, listed
+from diffcdo.market.dates import Conventions, DateLike, listed
 from diffcdo.market.hazards import curve_legs
 from diffcdo.market.labels import aligned
 from diffcdo.market.legs import Legs
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool, defaulted_names, holdings_of, require_plain
+from diffcdo.market.series import in_series
 from diffcdo.numerics.arrays import einsum
 from diffcdo.products.base import Product
 from diffcdo.products.contract import Contract
@@ -114,7 +115,7 @@ class CdsIndex(Product):
         require_plain(pool, "an index")
         self.pool = pool
         self.set_terms(maturity, coupon, upfront, notional, conventions)
-        self.maturity = in_series(self.maturity, series)
+        self.maturity, self.series = in_series(self.maturity, series), series
 
     def resolve(self, market: Market) -> Contract:
         names = holdings_of(self.pool.names, self.pool.notionals, market)

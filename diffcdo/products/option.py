@@ -16,7 +16,7 @@ from diffcdo.choices import Side, choice
 from diffcdo.core.payoff import Expected, Payoff
 from diffcdo.market import dates
 from diffcdo.market.curves import Curves
-from diffcdo.market.dates import Conventions, DateLike, Maturity, in_series, to_series
+from diffcdo.market.dates import Conventions, DateLike, Maturity
 from diffcdo.market.hazards import curve_legs
 from diffcdo.market.layout import Layout
 from diffcdo.market.legs import Legs
@@ -24,6 +24,7 @@ from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool, holdings_of, require_plain
 from diffcdo.market.quotes import RULES as QUOTE_RULES
 from diffcdo.market.schedule import Schedule
+from diffcdo.market.series import in_series, to_series
 from diffcdo.numerics.arrays import einsum, nan_unless, on_host, replace, take
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.cds import IndexContract
@@ -104,6 +105,7 @@ class IndexOption(Product):
         own, count = dict(zip(given, arrays, strict=False)), len(self.maturity)
         self.strike_spread, self.strike_price = own.get("strike_spread"), own.get("strike_price")
         self.volatility, self.maturity = own.get("volatility"), in_series(self.maturity, series)
+        self.series = series
         self.expiry, self.side = (x * (count // len(x)) for x in (expiries, sides))
         recovery = to_series(series).recovery if recovery is None and series else recovery
         rule = QUOTE_RULES["recovery"]

@@ -14,10 +14,11 @@ from jaxtyping import Array, Float
 from diffcdo.checks import InputError, Numbers, concrete, require_type
 from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
-from diffcdo.market.dates import DateLike, Maturity, end_of, in_series, years_to
+from diffcdo.market.dates import DateLike, Maturity, end_of, years_to
 from diffcdo.market.labels import aligned, labels_of
 from diffcdo.market.market import Market, layout_of
 from diffcdo.market.pool import Pool, holdings_of, require_plain
+from diffcdo.market.series import in_series, require_started
 from diffcdo.products.terms import check_strikes, row_of_terms
 from diffcdo.products.tranche import Tranche
 from diffcdo.wording import worded
@@ -54,6 +55,7 @@ class TrancheQuotes(Shown):
     attach: tuple[float, ...] = eqx.field(static=True)
     detach: tuple[float, ...] = eqx.field(static=True)
     maturity: tuple[Maturity, ...] = eqx.field(static=True)
+    series: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -72,7 +74,7 @@ class TrancheQuotes(Shown):
         widths = {} if bid_ask is None else {"bid_ask": bid_ask}
         given = {"attach": attach, "detach": detach, "running": running, "upfront": upfront}
         ends, terms = row_of_terms(maturity, **given, **widths)
-        self.maturity = in_series(ends, series)
+        self.maturity, self.series = in_series(ends, series), series
         self.running, self.upfront = jnp.ravel(terms[2]), jnp.ravel(terms[3])
         self.bid_ask = None if bid_ask is None else jnp.ravel(terms[4])
         self.attach, self.detach = plain_strikes(self.maturity, attach, detach)
@@ -81,7 +83,7 @@ class TrancheQuotes(Shown):
     def tranches(self) -> Tranche:
         """The quoted trades, each of which a perfect fit values at zero."""
         terms = (self.pool, self.attach, self.detach, self.maturity)
-        return Tranche(*terms, coupon=self.running, upfront=self.upfront)
+        return Tranche(*terms, coupon=self.running, upfront=self.upfront, series=self.series)
 
     def labels(self) -> dict[str, Any]:
         return self.tranches.labels()
@@ -108,6 +110,7 @@ class ExpectedLosses(Shown):
     attach: tuple[float, ...] = eqx.field(static=True)
     detach: tuple[float, ...] = eqx.field(static=True)
     maturity: tuple[Maturity, ...] = eqx.field(static=True)
+    series: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -121,13 +124,13 @@ class ExpectedLosses(Shown):
     ) -> None:
         require_plain(pool, "a set of expected losses")
         ends, terms = row_of_terms(maturity, attach=attach, detach=detach, losses=losses)
-        self.maturity = in_series(ends, series)
+        self.maturity, self.series = in_series(ends, series), series
         self.pool, self.losses = pool, jnp.ravel(terms[2])
         self.attach, self.detach = plain_strikes(self.maturity, attach, detach)
 
     @property
     def tranches(self) -> Tranche:
-        return Tranche(self.pool, self.attach, self.detach, self.maturity)
+        return Tranche(self.pool, self.attach, self.detach, self.maturity, series=self.series)
 
     def labels(self) -> dict[str, Any]:
         return self.tranches.labels()
@@ -174,6 +177,7 @@ def realised_by(quotes: Quotes, market: Market) -> np.ndarray | None:
 
 def check_quotes(quotes: Quotes, market: Market) -> None:
     _require_outstanding(quotes, market)
+    require_started(quotes.series, market.date)
     _warn_of_single_name_dates(quotes, market)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, flag, require_type
-from diffcdo.market.dates import Conventions, DateLike, Maturity, in_series, to_maturity
+from diffcdo.market.dates import Conventions, DateLike, Maturity, to_maturity
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
+from diffcdo.market.series import in_series, to_series
 from diffcdo.numerics.arrays import replace
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.contract import Contract
@@ -36,7 +37,7 @@ class Tranche(Product):
             one number for all the trades. Default probabilities are still the market's.
         conventions: "market", "mid-period" or "period-end". By default, the market's.
         series: an index series like "CDX.NA.IG.45". A tenor then counts from its start, and is kept
-            as that date.
+            as that date. A market from before that start is refused.
         start: for a forward-starting tranche, the tenor or date after which losses and premium are
             paid. Earlier losses count against its subordination.
         reset: whether the strikes reset at the start. That kind is refused.
@@ -76,9 +77,10 @@ class Tranche(Product):
         if start is not None:
             starts, own["start"] = as_listed(start, lambda x: to_maturity(x, "start"))
         self.attach, self.detach, *_ = self.set_terms(*common, attach=attach, detach=detach, **own)
-        self.maturity, self.start = in_series(self.maturity, series), None
+        self.maturity, self.series, self.start = in_series(self.maturity, series), series, None
         if start is not None:
-            self.start = in_series(starts, series) * (len(self.maturity) // len(starts))
+            starts = starts if series is None else tuple(map(to_series(series).maturity, starts))
+            self.start = starts * (len(self.maturity) // len(starts))
         check_strikes(self.attach, self.detach)
         self.pool, self.fixed_recovery = pool, checked_fixed_recovery(fixed_recovery)
 

@@ -67,7 +67,7 @@ def cash_flows(
             rows += [{"id": id_} | row for row in _rows(trade, market, given, engine)]
         except InputError as error:
             raise InputError(f"{id_}: {error}" if isinstance(trades, Book) else error) from None
-    shown = _SHOWN if len(book.ids) > 1 else _SHOWN[1:]
+    shown = _SHOWN if len(book.ids) > 1 or not rows else _SHOWN[1:]
     return ResultTable("Expected cash flows to the protection buyer", rows, shown)
 
 

@@ -133,13 +133,15 @@ class ResultTable:
             import pandas
         except ImportError:
             raise ImportError("a data frame needs pandas: run `pip install pandas`") from None
-        return pandas.DataFrame(list(map(_flat, self.rows)))
+        return pandas.DataFrame(
+            list(map(_flat, self.rows)), columns=None if self.rows else self._shown
+        )
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """The text, which is also written to any path. Text that a spreadsheet would take for a
         formula gets an apostrophe in front."""
         rows, text = list(map(_flat, self.rows)), io.StringIO()
-        keys = list(dict.fromkeys(key for row in rows for key in row))
+        keys = list(dict.fromkeys(key for row in rows for key in row) or self._shown)
         lines: list[list[Any]] = [keys, *([row.get(key) for key in keys] for row in rows)]
         csv.writer(text, lineterminator="\r\n").writerows([map(_inert, line) for line in lines])
         if path is not None:  # the mark tells Excel that it is UTF-8

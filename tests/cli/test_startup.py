@@ -46,6 +46,13 @@ for line, status in (cases | {f"{command} --help": 0 for command in commands}).i
 """)
 
 
+@pytest.mark.parametrize("command", [[], ["price"]])
+def test_help_shows_a_flag_with_no_value(command):
+    text = CliRunner().invoke(app, [*command, "--help"]).stdout
+    assert "--help" in text
+    assert "<bool>" not in text
+
+
 @pytest.mark.parametrize("module", ["typer", "jax"])
 def test_ctrl_c_is_heard_during_imports(module):
     script = f"""

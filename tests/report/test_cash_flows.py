@@ -83,6 +83,15 @@ def test_the_command_lists_the_flows_of_a_forward_tranche():
     assert "discount" in run(*command, "--cash-flows").stdout
 
 
+def test_a_wiped_out_tranche_has_no_flows_but_the_usual_columns():
+    market = MARKET.with_defaults({"N0": 0.0})
+    empty = dc.cash_flows(dc.Tranche(POOL, 0, 0.1, "1Y", **TERMS), market, MODEL)
+    usual = dc.cash_flows(TRADES["index"], MARKET)
+    assert empty.to_frame().empty
+    assert [*empty.to_frame()] == [*usual.to_frame()]
+    assert empty.to_csv().splitlines() == usual.to_csv().splitlines()[:1]
+
+
 def test_a_book_s_bad_trade_is_named():
     with pytest.raises(dc.InputError, match="hedge: the market has no curve for 'Z'"):
         dc.cash_flows(dc.Book({"hedge": dc.Cds("Z", "1Y")}), MARKET)
