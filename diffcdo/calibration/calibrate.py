@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from diffcdo.calibration.caveats import warn_of
 from diffcdo.calibration.fit import Fit, assess
 from diffcdo.calibration.index import adjust_to_index
 from diffcdo.calibration.methods import METHODS, Search, Target
@@ -48,7 +49,7 @@ def calibrate(
 
     `BaseCorrelation()` reprices each quote exactly, and any other model minimises an objective. The
     fit is differentiable in the quotes and the market. One that misses is returned, not raised:
-    look at `converged` and `message`.
+    look at `converged` and `message`. A base correlation's `caveats` are also given as warnings.
 
     Args:
         model: the kind to fit. Its parameters, if given, are the starting point. Any stochastic
@@ -116,6 +117,8 @@ def calibrate(
             progress(fit)
         if solution.final and fit.converged is True and _smooth_enough(fit):
             break
+    if fit.converged is True:  # or else its message will be read
+        warn_of(fit.caveats, market.date)
     if fit.converged is False:
         from diffcdo.calibration.bounds import why_missed  # SciPy is slow to import
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffcdo.calibration.caveats import Remark, on_top_tranches, on_unquoted
 from diffcdo.calibration.objectives import Targets, measures_of_fit, running_errors, running_widths
 from diffcdo.checks import is_traced
 from diffcdo.choices import Objective
@@ -16,7 +17,7 @@ from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_device, on_host
 from diffcdo.pricing.prices import unchecked_price
-from diffcdo.products.quotes import Quotes, TrancheQuotes, quote_label
+from diffcdo.products.quotes import Quotes, TrancheQuotes, index_rows, quote_label
 from diffcdo.products.valuation import Valuation
 
 _LOSS_TOLERANCE = 5e-4
@@ -36,11 +37,13 @@ class Fit(Shown):
             that the model has no freedom to fit.
         history: the `objective` at the start and after each of the optimiser's steps. It is empty
             for base correlation, which is solved for rather than minimised.
-        chi_square, rmse: equations 23 and 24 of Peng and Kou (2008), over the fitted quotes. There
+        chi_square, rmse: equations 23 and 24 of Peng and Kou (2008), over all the tranches. There
             is no `rmse` without bid-ask widths, and neither for expected losses.
         smoothness: for a DIC, the weight of the penalty at which the fit ended.
         objective: what was minimised, if the fit was to quotes.
         message: what was missed and by how much. It is empty under `jit`, `vmap` or `grad`.
+        caveats: the lines of the `message` that make a base correlation suspect, even if it has
+            converged: a large error in the top tranche, or usual tranches with no quote.
 
     Examples:
         >>> print(fit.converged, fit.model.correlations.round(3))
@@ -61,6 +64,7 @@ class Fit(Shown):
     smoothness: float | None = eqx.field(static=True)
     objective: Objective | None = eqx.field(static=True)
     message: str = eqx.field(static=True)
+    caveats: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def converged(self) -> bool | Bool[Array, "*batch"]:
@@ -82,6 +86,7 @@ class Fit(Shown):
             "rmse": self.rmse,
             "smoothness": self.smoothness,
             "message": self.message.partition("\n")[0] or None,
+            "caveats": self.caveats or None,
         }
 
 
@@ -95,6 +100,7 @@ class Solution(NamedTuple):
     final: bool = True  # false after a step that does not end a search
     fall: Any = 0.0  # the most by which a conditional default probability falls in time
     smoothness: float | None = None
+    bootstrapped: bool = False  # whether it was solved strike by strike
 
 
 def assess(
@@ -105,7 +111,7 @@ def assess(
     objective: Objective | None,
     tolerance: Array | None,
 ) -> Fit:
-    model, history, settled, fitted, explain, values, final, fall, smoothness = solution
+    model, history, settled, fitted, explain, values, final, fall, smoothness, by_strike = solution
     if values is None:
         values = unchecked_price(quotes.tranches, market, model, engine)
     given: Any
@@ -118,18 +124,30 @@ def assess(
         measures = (None, None)
     else:
         residuals, allowed = running_errors(values, given.upfront), _usual(model, given, values)
-        measures = measures_of_fit(values, given.upfront, Targets(fitted, given.bid_ask, None))
+        tranches = Targets(~index_rows(quotes), given.bid_ask, None)
+        measures = measures_of_fit(values, given.upfront, tranches)
     allowed = allowed if tolerance is None else on_host(tolerance)
     tolerances = library_for(allowed).where(fitted, allowed, np.inf)
     sound, message = on_host(fall) <= 64 * epsilon(), ""
+    remarks: list[Remark] = []
     if not is_traced((residuals, tolerances, history)):
         history = np.asarray(history)[~np.isnan(history)]
         message = _verdict(quotes, residuals, tolerances, explain if final else lambda _: [])
         if final and not sound:
             message += f"\n  a name's conditional default probability falls in time, by {fall:.2g}"
+        if by_strike:
+            remarks = _remarks(given, values, residuals, allowed)
+            message = "\n  ".join([message, *(remark.text for remark in remarks)])
     results: Any = on_device((residuals, tolerances, history, *measures, on_host(settled), sound))
-    fields: Any = (model, market, quotes, engine, *results, smoothness, objective, message)
+    caveats = tuple(text for text, serious in remarks if serious)
+    fields: Any = (model, market, quotes, engine, *results, smoothness, objective, message, caveats)
     return Fit(*fields)
+
+
+def _remarks(quotes: TrancheQuotes, values: Any, errors: np.ndarray, allowed: Any) -> list[Remark]:
+    if quotes.bid_ask is not None:
+        allowed = np.maximum(allowed, running_widths(values, quotes.upfront, quotes.bid_ask) / 2)
+    return on_top_tranches(quotes, errors, values.par_spread, allowed) + on_unquoted(quotes)
 
 
 def _usual(model: Model, quotes: TrancheQuotes, values: Valuation) -> Any:

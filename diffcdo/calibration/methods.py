@@ -89,7 +89,7 @@ class Bootstrap(Procedure):
         surface = strips.surface(correlations)
         if is_tracing():  # it then needs its derivatives in the quotes and the market
             surface = strips.surface(differentiable(correlations, strips, target.problem(surface)))
-        yield Solution(surface, np.zeros(0), True, fitted, explain)
+        yield Solution(surface, np.zeros(0), True, fitted, explain, bootstrapped=True)
 
     def by_quote(self, fit: Any, target: Target) -> ByQuote:
         strips = find_strips(fit.model, target.quotes, target.market)

@@ -203,7 +203,9 @@ def fit_history(
     ]
     plots = [partial(dc.plot.through_time, history, series) for series in ("parameters", "errors")]
     errors = [f"{day}: {error}" for day, error in history.errors.items()]
-    answer = Answer("\n".join([f"{len(fits)} of {len(days)} dates were fitted.", *errors]))
+    doubts = [f"{day}: {caveat}" for day, fit in fits.items() for caveat in fit.caveats]
+    fitted = f"{len(fits)} of {len(days)} dates were fitted."
+    answer = Answer("\n".join([fitted, *errors, *doubts]))
     last = [*fits.values()][-1].market
     output.give(record, [main], main.rows, "Fits through time", {}, last, plots, saves, answer)
     missed = [f"{day}: {fit.message}" for day, fit in fits.items() if not fit.converged]
@@ -211,7 +213,9 @@ def fit_history(
         heading = f"{len(errors)} of {len(days)} dates could not be fitted:"
         raise InputError("\n  ".join([heading, *errors, *missed]))
     require_fit(not missed, "\n  ".join(["on these dates:", *missed]))
-    note(f"the fit is within tolerance on all {len(days)} dates")
+    suspect = ", ".join(str(day) for day, fit in fits.items() if fit.caveats)
+    aside = f", but is suspect on {suspect}" if suspect else ""
+    note(f"the fit is within tolerance on all {len(days)} dates{aside}")
 
 
 def _chosen(text: str, known: list[dt.date], inputs: Inputs) -> list[dt.date]:

@@ -13,6 +13,7 @@ from diffcdo.calibration.calibrate import calibrate
 from diffcdo.calibration.fit import Fit
 from diffcdo.checks import InputError, listing, require_type
 from diffcdo.choices import Cells, Currency
+from diffcdo.daily.usual import against_usual_tranches
 from diffcdo.display import Shown
 from diffcdo.io.curves import read_discount_curve
 from diffcdo.io.headings import POOL, QUOTES
@@ -146,7 +147,7 @@ def history_of(
     if not fits:
         lines = dict.fromkeys(f"{day}: {errors[day]}" for day in days[:3])
         raise InputError("\n  ".join([f"none of the {len(days)} dates can be fitted:", *lines]))
-    return History(tuple(fits), tuple(sorted(errors.items())))
+    return History(against_usual_tranches(fits), tuple(sorted(errors.items())))
 
 
 def dates_in(files: Files) -> list[dt.date]:

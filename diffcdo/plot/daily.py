@@ -92,7 +92,7 @@ def through_time(
         keys = {"rms_error_bp": "root mean square", "worst_error_bp": "worst quote"}
         ax = labelled(ax, "Errors of the fits", "", "model less market, bp in size")
     else:
-        keys = {key: key for key in table._shown[4:]}
+        keys = {key: key for key in table._shown[4:] if key != "note"}
         ax = labelled(ax, "Fitted parameters", "", "value")
     for key, label in keys.items():
         values = [row.get(key, np.nan) for row in table.rows]

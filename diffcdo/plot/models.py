@@ -13,7 +13,7 @@ from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.dic.model import DefaultIndicatorCopula
 from diffcdo.plot.axes import Axes, by_label, labelled, log_scale, trade_labels, with_legend
 from diffcdo.pricing.prices import unchecked_price
-from diffcdo.products.quotes import TrancheQuotes
+from diffcdo.products.quotes import TrancheQuotes, index_rows
 
 _RAREST = 1e-5
 _OBJECTIVES = {
@@ -155,7 +155,7 @@ def fit_errors(fit: Fit | Mapping[str, Fit], *, ax: "Axes | None" = None) -> Axe
     quotes, labels = first.quotes, trade_labels(first.quotes)
     if any(trade_labels(other.quotes) != labels for other in fits.values()):
         raise InputError("fits that are plotted together must be to the same quotes")
-    rows = np.flatnonzero(np.isfinite([each.tolerances for each in fits.values()]).any(0))
+    rows = np.flatnonzero(~index_rows(quotes))
     allowed, band = np.min([each.tolerances for each in fits.values()], axis=0), "tolerance"
     if isinstance(quotes, TrancheQuotes) and quotes.bid_ask is not None:
         values = unchecked_price(quotes.tranches, first.market, first.model, first.engine)
@@ -163,7 +163,7 @@ def fit_errors(fit: Fit | Mapping[str, Fit], *, ax: "Axes | None" = None) -> Axe
         allowed, band = np.asarray(widths) / 2, "bid-ask"
     unit = "expected loss" if first.objective is None else "running spread"
     ax = labelled(ax, f"Fit against {band}", "tranche", f"model less market, bp of {unit}")
-    places, half = np.arange(len(rows)), 1e4 * allowed[rows]
+    places, half = np.arange(len(rows)), 1e4 * np.nan_to_num(allowed[rows], posinf=0)
     entries: list = [(ax.bar(places, 2 * half, bottom=-half, color="0.8"), band)]
     for k, (label, each) in enumerate(fits.items()):
         beside = places + 0.18 * (k - (len(fits) - 1) / 2)

@@ -85,16 +85,26 @@ def history_table(record: Record) -> ResultTable:
     labels = list(dict.fromkeys(label for each in found.values() for label in each))
     rows = []
     for day in record["results"]:
-        errors = np.array([quote["error_bp"] for quote in day["quotes"] if quote["fitted"]])
+        tranches = (x for x in day["quotes"] if (x["attach_pct"], x["detach_pct"]) != (0, 100))
+        errors = np.array([quote["error_bp"] for quote in tranches])
         sizes = {"rms_error_bp": np.sqrt(np.mean(errors**2)), "worst_error_bp": abs(errors).max()}
-        row = {"date": day["date"], "outcome": "fits" if day["converged"] else "misses"}
+        row = {"date": day["date"], "outcome": _outcome(day)}
         rows.append(row | {k: float(x) for k, x in sizes.items()} | found[day["date"]])
+        if day["caveats"]:
+            rows[-1]["note"] = "; ".join(text.partition(": ")[0] for text in day["caveats"])
     rows += [{"date": x["date"], "outcome": "no fit"} | x for x in record["errors"]]
     rows.sort(key=lambda row: row["date"])
     some = main_parameters(labels)
     more = "" if some == labels else f", with {len(some)} of {len(labels)} parameters"
     shown = ("date", "outcome", "rms_error_bp", "worst_error_bp", *some)
+    shown += ("note",) * any("note" in row for row in rows)
     return ResultTable(f"The fit on each date{more}", rows, shown, ".5g")
+
+
+def _outcome(fit: Record) -> str:
+    if not fit["converged"]:
+        return "misses"
+    return "suspect" if fit["caveats"] else "fits"
 
 
 def fitted_parameters(fit: Record) -> dict[str, float]:

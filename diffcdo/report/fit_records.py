@@ -19,6 +19,7 @@ def fit_record(fit: Fit) -> Record:
     quotes, model = fit.quotes, fit.model
     rows = _quote_rows(quotes, fit.residuals, fitted=np.isfinite(fit.tolerances))
     record: Record = {"converged": fit.converged, "message": fit.message}
+    record["caveats"] = list(fit.caveats)
     roles = {each.role: each.of(model) for each in model.correlation_parameters()}
     if "skew" in roles:
         met = np.abs(fit.residuals) <= np.asarray(fit.tolerances)

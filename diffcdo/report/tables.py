@@ -44,7 +44,8 @@ def quotes_table(record: Record) -> ResultTable:
     quotes = [q if q.get("fitted", True) else {**q, "note": _why(q)} for q in record["quotes"]]
     found = f" at correlation {record['correlation']:.5f}" if "correlation" in record else ""
     unit = "running spread" if "running_bp" in quotes[0] else "expected loss"
-    return table(f"Fit{found} (errors are model less market, as {unit})", quotes)
+    doubts = "".join(f"; {text.partition(': ')[0]}" for text in record.get("caveats", ()))
+    return table(f"Fit{found} (errors are model less market, as {unit}){doubts}", quotes)
 
 
 def fit_tables(record: Record) -> Iterator[ResultTable]:

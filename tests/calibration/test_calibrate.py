@@ -9,6 +9,7 @@ from scipy import optimize
 from support import FLAT, assert_close, assert_within, bumped, central, names, stand_in_quotes, unit
 
 import diffcdo as dc
+from diffcdo.calibration.caveats import on_unquoted
 from diffcdo.calibration.driver import minimise
 from diffcdo.calibration.misfit import Misfit, Point
 from diffcdo.calibration.optimisers import LevenbergMarquardt, Optax
@@ -66,12 +67,50 @@ def test_an_index_quote_out_of_reach_is_refused_with_its_range(quotes):
         dc.adjust_to_index(MARKET, bumped(quotes, "running", 0.3 * unit(7, 6)))
 
 
-def test_the_top_tranche_is_reported_but_not_fitted(quotes):
-    fit = dc.calibrate(dc.BaseCorrelation(), bumped(quotes, "running", 5e-4 * unit(7, 4)), MARKET)
+def test_the_top_tranche_is_reported_and_a_large_error_is_warned_of(quotes):
+    def with_top(error, **options):
+        moved = bumped(quotes, "running", -error * unit(7, 4))
+        return dc.calibrate(dc.BaseCorrelation(), moved, MARKET, **options)
+
+    top = float(quotes.running[4])
+    close = with_top(0.05 * top)
+    assert close.caveats == ()
+    assert f"3Y 25-100% is off by {500 * top:+.2f} bp" in close.message
+    with pytest.warns(UserWarning, match=f"2025-11-19, 3Y 25-100% is off by .{5000 * top:.2f} bp"):
+        fit = with_top(0.5 * top)
     assert fit.converged
-    assert fit.residuals[4] == pytest.approx(-5e-4)
+    assert fit.residuals[4] == pytest.approx(0.5 * top)
+    assert fit.caveats[0] in fit.message
+    assert "3Y 25-100% is off by" in dc.tabulate(fit).title
+    assert with_top(0.5 * top, tolerance=top).caveats == ()
 
 
+@pytest.mark.parametrize(
+    ("quoted", "said"),
+    [
+        ("5Y 0-3 3-7 15-100", "!7-10% and 10-15% at 5Y"),
+        ("5Y 0-3 3-7 7-10 15-100", "!10-15% at 5Y"),
+        ("5Y 0-3 3-6 6-9", "!9-12%, 12-22% and 22-100% at 5Y"),
+        ("5Y 0-15 15-25 35-100 0-100", "!25-35% at 5Y"),
+        ("5Y 0-4 4-9 20-100", "!9-20% at 5Y"),
+        ("3Y 0-4, 5Y 0-4 4-9, 7Y 0-4", "!4-9% at 3Y and 7Y"),
+        ("5Y 0-3 3-7 7-15", "15-100% at 5Y"),
+        ("5Y 0-3 3-7 7-15 15-100", None),
+        ("5Y 3-7 7-15 15-100", None),
+        ("3Y 0-4 4-9, 5Y 0-9", None),
+        ("5Y 0-3", None),
+    ],
+)
+def test_the_usual_tranches_that_have_no_quote_are_named(quoted, said):
+    """Those marked ! are warned of."""
+    strips = [strip.split() for strip in quoted.split(", ")]
+    rows = [(*(int(k) / 100 for k in x.split("-")), end) for end, *rest in strips for x in rest]
+    found = on_unquoted(dc.TrancheQuotes(POOL, *zip(*rows, strict=True), running=0.01))
+    facts = ["!" * serious + text.split(":")[0].split("quote for ")[1] for text, serious in found]
+    assert facts == ([said] if said else [])
+
+
+@pytest.mark.filterwarnings("ignore:in the fit of.*25-100% is off")
 def test_a_quote_out_of_reach_is_reported_with_its_true_range(quotes):
     def with_spread(spread):
         moved = bumped(quotes, "running", (spread - quotes.running[0]) * unit(7, 0))

@@ -270,8 +270,17 @@ def history(reference_data, optimised):
     options = dc.ReadOptions(
         units=units, columns={"recovery": None}, recovery=0.4, quote_coupon=0.01
     )
-    with pytest.warns(UserWarning, match="not used|is safer|2024-12-02 has no fit"):
+    with pytest.warns(UserWarning, match="not used|is safer|12-02 has no fit|in the fit of"):
         return dc.calibrate_history(dc.BaseCorrelation(), *files, options=options, currency="USD")
+
+
+@pytest.mark.long
+def test_the_days_of_ig45_with_stale_or_missing_quotes_are_flagged(history):
+    rows = {row["date"][5:]: row for row in dc.tabulate(history).rows}
+    assert [k for k in rows if rows[k]["outcome"] == "suspect"] == ["11-24", "11-25", "12-01"]
+    assert rows["11-24"]["worst_error_bp"] == pytest.approx(15.6, abs=0.06)
+    assert rows["11-24"]["note"] == "5Y 15-100% is off by +15.65 bp on 11.62 bp"
+    assert "no quote for 7-10% and 10-15% at 1Y, 2Y, 3Y, 5Y, 7Y and 10Y" in rows["11-25"]["note"]
 
 
 @pytest.mark.long

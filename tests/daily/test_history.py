@@ -80,3 +80,18 @@ def test_each_day_is_fitted_or_reported_and_the_command_agrees(files, tmp_path):
         )
     missed = run(*command, "2025-11-19,2025-11-25", "--kind", "gaussian", status=3)
     assert missed.stdout.count("misses") == 2
+
+
+def test_a_date_that_lacks_the_other_dates_tranches_is_flagged(files, tmp_path):
+    lines = [x for x in files[1].read_text().split("\n") if "11-20,1Y,10-30" not in x]
+    (quotes := tmp_path / "quotes.csv").write_text("\n".join(lines))
+    said = "there is no quote for 10-30% at 1Y"
+    with pytest.warns(UserWarning, match=f"in the fit of 2025-11-20, {said}"):
+        history = dc.calibrate_history(dc.BaseCorrelation(), files[0], quotes, FLAT, dates=DAYS)
+    assert [row["outcome"] for row in dc.tabulate(history).rows] == ["fits", "suspect", "fits"]
+    options = ("--rate", "3%", "--dates", ",".join(SKEWS), "--report", tmp_path / "page.html")
+    with pytest.warns(UserWarning, match=said):
+        result = run("calibrate", files[0], quotes, *options, "--json")
+    assert said in json.loads(result.stdout)["results"][1]["caveats"][0]
+    assert "suspect on 2025-11-20" in result.stderr
+    assert f"2025-11-20: {said}" in (tmp_path / "page.html").read_text()

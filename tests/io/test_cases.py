@@ -281,6 +281,7 @@ def test_an_index_s_quoted_spread_becomes_the_standard_converter_s_upfront(tmp_p
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:in the fit of.*there is no quote for")
 def test_fits_to_the_cases_give_their_known_correlations():
     def fitted(*arguments):
         rows = run_json("calibrate", *arguments)["quotes"]

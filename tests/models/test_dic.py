@@ -219,7 +219,7 @@ def repriced(model):
 @pytest.mark.long
 def test_the_command_line_fits_quotes_and_saves(tmp_path):
     quotes = tmp_path / "quotes.csv"
-    quotes.write_text((DATA / "stand-in-quotes.csv").read_text().replace("3Y,25,100,0,30\n", ""))
+    quotes.write_text((DATA / "stand-in-quotes.csv").read_text().replace("3Y,25,100,0,44\n", ""))
     options = ["--kind", "dic", "--alpha", 0.5, "--out", tmp_path / "dic.json"]
     fit = run("calibrate", DATA / "stand-in-pool.csv", quotes, *options)
     assert max(abs(quote["error_bp"]) for quote in fit["quotes"]) < 1
