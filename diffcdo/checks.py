@@ -6,6 +6,8 @@ program out of the compilation cache. It passes unchecked, and gives NaN if outs
 
 import functools
 import math
+import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -84,6 +86,15 @@ def flag(argument: str, value: Any) -> bool:
     return bool(value)
 
 
+def normal_name(text: str) -> str:
+    """In Unicode's composed form, with plain spaces, and none at its ends. Names from every format
+    come here, so those that look the same are the same."""
+    if not text.isascii():
+        text = re.sub(r"[^\S\0-\x7f]", " ", unicodedata.normalize("NFC", text))
+        text = re.sub("[\u200b\ufeff]", "", text)
+    return text.strip()
+
+
 def distinct_names(names: Iterable[str], kind: str = "name") -> tuple[str, ...]:
     """Names or ids as a tuple: at least one, all text, and none twice."""
     if isinstance(names, str) or not isinstance(names, Iterable):
@@ -92,12 +103,13 @@ def distinct_names(names: Iterable[str], kind: str = "name") -> tuple[str, ...]:
     if not names:
         raise InputError(f"there must be at least one {kind}")
     for name in names:
-        if not isinstance(name, str) or not name.strip():
+        if not isinstance(name, str) or not normal_name(name):
             raise InputError(f"each {kind} must be text that is not blank, not {name!r}")
+    names = tuple(normal_name(str(name)) for name in names)
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
         raise InputError(f"duplicate {kind}: {listing(repeated)}")
-    return tuple(map(str, names))
+    return names
 
 
 def listing(names: Sequence[str], most: int = 10) -> str:

@@ -22,6 +22,7 @@ Holds = Literal["pool", "quotes", "curve", "matrix", "base-correlations"]
 Mark = Literal["point", "comma"]
 Cells = Literal["par-spread", "quoted-spread", "upfront", "price"]
 Instrument = Literal["deposit", "swap", "ois"]
+RatesOf = Literal[Instrument, "zero"]
 
 
 def choice(argument: str, value: Any, options: Any) -> Any:

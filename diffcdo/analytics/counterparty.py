@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, primal, require_type
+from diffcdo.checks import InputError, normal_name, primal, require_type
 from diffcdo.core.defaults import JointDefaults
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.layers import PoolSide
@@ -82,7 +82,7 @@ def counterparty_risk(
     require_spot(trades, "counterparty risk")
     require_type("seller", seller, str, "the name of one of the market's credits")
     require_joint(model)
-    trades = _without(trades, seller)
+    trades = _without(trades, seller := normal_name(seller))
     problem = prepare(trades, market, model, engine)
     if seller in defaulted_names(market):
         raise InputError(f"the seller, {seller!r}, has defaulted already")

@@ -181,15 +181,16 @@ def fit_history(
     out: Path | None,
 ) -> None:
     """Gives the results, and then a line for each date whose fit missed."""
-    from diffcdo.daily.history import Files, dates_in, history_of
+    from diffcdo.daily.dated import Files, read_files
+    from diffcdo.daily.history import history_of
     from diffcdo.report import daily_records
 
     one_of(rate=inputs.rate, curve=inputs.curve)
     reading = (inputs.conventions or "market", inputs.currency, inputs.quoted_as, inputs.best_fit)
     discount = inputs.curve or inputs.flat_curve()
-    files = Files(inputs.pool, quotes, discount, inputs.pool_options(), *reading)
+    files = read_files(Files(inputs.pool, quotes, discount, inputs.pool_options(), *reading))
     with working("Calibrating") as show:
-        days = _chosen(dates, dates_in(files), inputs)
+        days = _chosen(dates, files.dates, inputs)
         for path in (_path(out, day, fits) for day in days for fits in (True, False) if out):
             require_writable(path)
         history = history_of(model, files, days, settings, lambda day: show(f"Fitting {day}"))

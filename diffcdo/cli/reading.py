@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import diffcdo as dc
-from diffcdo.choices import Cells, Currency, Holds, Instrument, Mark
+from diffcdo.choices import Cells, Currency, Holds, Mark, RatesOf
 from diffcdo.cli.output import Json, put, show
 from diffcdo.cli.parsing import optional_fraction
 from diffcdo.errors import InputError
@@ -33,7 +33,10 @@ class Reading:
     unit: Annotated[
         list[str] | None, _option(help="Like spread=bp, recovery=% or rate=fraction.")
     ] = None
-    instrument: Annotated[Instrument | None, _option(help="Of a curve's par rates.")] = None
+    instrument: Annotated[RatesOf | None, _option(help="What a curve's rates are of.")] = None
+    ignore: Annotated[
+        list[str] | None, _option(help="A column's heading, or a row's name, to leave out.")
+    ] = None
     as_of: Annotated[
         str | None, _option(help="The date whose rows to keep. By default the valuation date.")
     ] = None
@@ -63,6 +66,7 @@ class Reading:
             encoding=self.encoding,
             where=pairs("--where", self.where),
             series=self.series,
+            ignore=self.ignore or (),
             **more,
         )
 
@@ -84,6 +88,9 @@ class Reading:
         for name in ("as_of", "instrument", "quote_coupon", "index_coupon"):
             if getattr(self, name, None) is not None and (name, "") not in used:
                 idle.append(flag_of(name))
+        for name in ("ignore", "keep"):
+            listed = getattr(self, name, None) or ()
+            idle += [f"--{name} {each!r}" for each in listed if (name, each) not in used]
         for option in idle:
             warnings.warn(f"{option} is not used, since no file has a place for it", stacklevel=1)
 
@@ -97,7 +104,12 @@ class PoolReading(Reading):
         str | None, _option(help="A range of the first file, like A4:C20. Or book.xlsx#A4:C20.")
     ] = None
     recovery: Annotated[str | None, _option(help="For names that have none, like 40%.")] = None
-    tenor: Annotated[str | None, _option(help="Of a pool's one column of spreads.")] = None
+    tenor: Annotated[
+        str | None, _option(help="Of a pool's one column of spreads, or the horizon of its PDs.")
+    ] = None
+    keep: Annotated[
+        list[str] | None, _option(help="A name that is a credit, though it looks like a total.")
+    ] = None
     tier: Annotated[str | None, _option(help="The seniority whose rows to keep.")] = None
     skip_unquoted: Annotated[
         bool, _option("--skip-unquoted", help="Leave out names that have no quote.")
@@ -119,6 +131,7 @@ class PoolReading(Reading):
             recovery=optional_fraction("--recovery", self.recovery, plain_below=1, of="recovery"),
             tenor=None if tenor is None else to_maturity(tenor, "--tenor", self.date_order),
             tier=self.tier,
+            keep=self.keep or (),
             cells=self.cells,
             skip_unquoted=self.skip_unquoted,
             quote_coupon=coupon("--quote-coupon", self.quote_coupon),
@@ -130,6 +143,7 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in given or []:
         key, sign, value = map(str.strip, text.partition("="))
+        key = key.lower() if key.isalpha() and option != "--where" else key  # as for PD
         if not (key and sign) or found.setdefault(key, value) != value:
             rule = "must be like KEY=VALUE, with each key once"
             raise InputError(f"{option} is {text!r}, but {rule}")

@@ -12,6 +12,7 @@ from diffcdo.io.headings import UNIT_WORDS, Unit
 class Number(NamedTuple):
     value: Decimal
     unit: Unit | None = None
+    currency: str = ""  # its sign
 
     def __str__(self) -> str:
         if abs(self.value.adjusted()) >= 20:
@@ -23,7 +24,7 @@ Cell = str | Number | dt.date  # a workbook and a data frame hold numbers and da
 _MISSING = re.compile(r"|#N/A( .*)?|n/?a|n\.a\.|nan|null|none|[-\N{EN DASH}\N{EM DASH}]+", re.I)
 _WRITTEN = re.compile(
     r"(?P<sign>[+-]?)[$€£¥]? ?(?P<digits>[\d.,' ]*\d[.,]?)(?P<power>e[+-]?\d{1,3})? ?"
-    r"(?:(?P<unit>%|bps?)|[$€£¥])?",
+    r"(?:(?P<unit>%|bps?|pts?|points?)|[$€£¥])?",
     re.ASCII | re.IGNORECASE,
 )
 _DIGITS: dict[Mark, re.Pattern[str]] = {
@@ -32,8 +33,9 @@ _DIGITS: dict[Mark, re.Pattern[str]] = {
 }
 
 
-def tidy(text: str) -> str:
-    return re.sub("[\u00a0\u202f\u2009]", " ", text).strip(" \t\r\n\u200b\ufeff")
+def money(text: str) -> str:
+    """Its currency's sign, if it has one."""
+    return next((sign for sign in "€£¥$" if sign in text), "")
 
 
 def is_missing(cell: Cell) -> bool:
@@ -52,7 +54,8 @@ def readings(cell: Cell) -> dict[Mark, Number]:
         if written and (parts := pattern.fullmatch(written["digits"])):
             whole, rest = re.sub(r"\D", "", parts[1]), (parts[3] or ".")[1:]
             value = Decimal(f"{written['sign']}0{whole}.{rest}{written['power'] or ''}")
-            found[mark] = Number(value, UNIT_WORDS.get((written["unit"] or "").lower()))
+            unit = UNIT_WORDS.get(written["unit"].lower(), "%") if written["unit"] else None
+            found[mark] = Number(value, unit, money(text))
     return found
 
 

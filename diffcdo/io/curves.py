@@ -9,6 +9,7 @@ from diffcdo.checks import listing
 from diffcdo.choices import Currency, Instrument
 from diffcdo.io import quantities
 from diffcdo.io.files import blaming
+from diffcdo.io.grids import stack
 from diffcdo.io.headings import CURVE
 from diffcdo.io.layout import read_table
 from diffcdo.io.options import ReadOptions, mark_used, valuation_date
@@ -58,14 +59,29 @@ def read_discount_curve(
     return curve_in(read_table(path, CURVE, options), today, to_currency(currency))
 
 
-def curve_in(table: Table, today: dt.date, currency: Currency | None) -> DiscountCurve:
-    field = _values_field(table)
+def settle_curve(table: Table, currency: Currency | None) -> str:
+    """The field of its values. Leaves `date` only where that is the date of the quotes."""
+    if not {*_VALUES} & {*table.fields}:
+        _find_rates(table)
+    given = [field for field in _VALUES if field in table.fields]
+    given = [field for field in given if field in table.options.columns] or given
+    if len(given) > 1:
+        options = " or ".join(read_option("columns", {x: "HEADING"}) for x in given)
+        raise table.error(f"has both {given[0]} and {given[1]}: say which to use, with {options}")
+    for other in {*_VALUES} - {*given}:
+        table.fields.pop(other, None)
     table.keep_where()
-    _keep_currency(table, currency, field)
-    dates = table.texts("date")
-    if "date" in table.fields and ("term" not in table.fields or len(set(dates)) == len(dates) > 1):
-        table.fields["term"] = table.fields.pop("date")  # those of the ends, not of the quotes
+    _keep_currency(table, currency, given[0])
+    dates, terms = set(table.texts("date")), set(table.texts("term"))
+    ends = "term" not in table.fields or len(dates) == len(terms) == len(table.rows) > 1
+    if "date" in table.fields and ends:
+        table.fields["term"] = table.fields.pop("date")
     table.require("term")
+    return given[0]
+
+
+def curve_in(table: Table, today: dt.date, currency: Currency | None) -> DiscountCurve:
+    field = settle_curve(table, currency)
     table.keep_date(today)
     if field != "par_rate":
         table.fields.pop("instrument", None)
@@ -124,16 +140,23 @@ def _check_sizes(table: Table, field: str, values: np.ndarray, years: list[float
     quantities.warn_of(table, [field], found)
 
 
-def _values_field(table: Table) -> str:
-    given = [field for field in _VALUES if field in table.fields]
-    given = [field for field in given if field in table.options.columns] or given
-    if len(given) != 1:
-        found = f"has both {given[0]} and {given[1]}" if given else "has no column of known rates"
-        options = ", ".join(read_option("columns", {x: "HEADING"}) for x in given or _VALUES)
-        raise table.error(f"{found}: say which to use, and what it is, with one of {options}")
-    for other in {*_VALUES} - {*given}:
-        table.fields.pop(other, None)
-    return given[0]
+def _find_rates(table: Table) -> None:
+    """Those of a grid, or under a heading like "Rate". Only an option can say what they are."""
+    unused, kind = table.unused(), table.options.instrument
+    if any({"forward", "forwards", "fwd"} & {*heading.words} for heading in unused.values()):
+        advice = "give zero rates, par rates or discount factors"
+        raise table.error(f"has forward rates, which are not read: {advice}")
+    field = "zero_rate" if kind == "zero" else "par_rate"
+    plain = [k for k, heading in unused.items() if heading.key in ("rate", "rates")]
+    advice = f"give {read_option('instrument')} ois, swap, deposit or zero"
+    if kind and len(plain) == 1:
+        table.fields[field] = plain[0]
+    elif not stack(table, field):
+        options = ", ".join(read_option("columns", {x: "HEADING"}) for x in _VALUES)
+        raise table.error(f"has no column of known rates: say what one is, with one of {options}")
+    elif not kind and "instrument" not in table.fields:
+        raise table.error(f"does not say what its rates are of: {advice}")
+    mark_used("instrument")
 
 
 def _instrument(table: Table, row: Row) -> Instrument:

@@ -1,18 +1,26 @@
 """Reading and writing whole files, with errors that name them."""
 
 import codecs
+import math
 import os
+import re
 import threading
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+from charset_normalizer.utils import iana_name
+
 from diffcdo.errors import InputError
+from diffcdo.wording import read_option
 
 PathLike = str | os.PathLike[str]
 MOST_BYTES = 100 * 10**6
+_TEXT = re.compile(r"(?=[^ -~]{0,200}[ -~]|\s*\Z)[^\0]*")  # with some ASCII early on, and no NUL
 WRITING = threading.Lock()  # held while a draft exists, so that an interruption can wait for it
 
 
@@ -37,37 +45,29 @@ def read_bytes(path: PathLike) -> bytes:
     return data
 
 
-def marked_encoding(data: bytes) -> str | None:
-    """That of a byte-order mark, or of UTF-16 that has none."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if data.startswith(codecs.BOM_UTF8):
-        return "utf-8-sig"
-    start = data[:200]
-    for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high.count(0) > len(high) / 2:
-            return encoding
-    return None
-
-
-def decoded(data: bytes, encoding: str) -> str | None:
-    """None if it is not text in that encoding."""
-    try:
-        text = data.decode(encoding)
-    except UnicodeError:
-        return None
-    return None if "\0" in text else text
+def decoded(data: bytes, path: PathLike, code_page: str | None = None) -> tuple[str, str]:
+    """The text, and its encoding: the first of those that are promised in which it is text."""
+    page = iana_name(codecs.lookup(code_page or "cp1252").name, strict=False)
+    promised = ["utf_8", "utf_16", "utf_32", page, "utf_16_le", "utf_16_be"]
+    # A table is no prose. Ranked as prose, some in UTF-8 come out as cp1252, and some as nothing.
+    found = from_bytes(data, cp_isolation=promised, threshold=math.inf, preemptive_behaviour=False)
+    texts = (x for x in found if _TEXT.fullmatch(str(x)))
+    best = min(texts, key=lambda x: promised.index(x.encoding), default=None)
+    advice = f"save it as UTF-8, or for a table give {read_option('encoding')}"
+    if best is None:
+        raise InputError(f"is not text in {page}, UTF-8 or UTF-16: {advice}")
+    if best.encoding == page and not code_page:
+        odd = ", ".join(map(repr, re.findall(r"\w*[^\0-\x7f]\w*", str(best))[:2]))
+        problem = f"{os.fspath(path)} is not UTF-8, so was read as {page}, which gives {odd}"
+        warnings.warn(f"{problem}. If that is wrong, {advice}", stacklevel=1)
+    return str(best), best.encoding.replace("_", "-")
 
 
 def read_text(path: PathLike) -> str:
-    """A file in UTF-8 or UTF-16."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be that of a text file, not a {type(path).__name__}")
     with blaming(path):
-        data = read_bytes(path)
-        if (text := decoded(data, marked_encoding(data) or "utf-8")) is None:
-            raise InputError("is not UTF-8 text: save it with that encoding")
-    return text
+        return decoded(read_bytes(path), path)[0]
 
 
 def require_writable(path: PathLike) -> None:

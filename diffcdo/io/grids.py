@@ -54,8 +54,8 @@ def turned(grid: Grid, vocabulary: Vocabulary) -> Grid | None:
     edge = first_column(rows)
     beyond = [[x for x in row.cells[edge + 1 :] if x != ""] for row in rows[:MOST_TITLES]]
     top = beyond[first := widest_row(rows)][:_SAMPLE]
-    side = [sureness(x) for row in rows[first + 1 :] for x in row.cells[edge : edge + 1]]
-    corner = re.split(r"[/\\]", str(rows[first].cells[edge]))[0]  # as in "Strike / Tenor"
+    side = [sureness(row.at(edge)) for row in rows[first + 1 :]]
+    corner = re.split(r"[/\\]", str(rows[first].at(edge)))[0]  # as in "Strike / Tenor"
     if Heading.of(corner).field(vocabulary) == across:
         side = [_VALUE if each == _NUMBER else each for each in side]
     if down == "name":  # which may be anything, and so may be numbers
@@ -84,21 +84,16 @@ def stack(table: Table, field: str) -> bool:
     labels = {k: x.text for k, x in unused.items() if is_value_of(axis, x.text) or readings(x.text)}
     if field in table.fields or axis in table.fields or not labels:
         return False
-    others = [k for k in range(len(table.headings)) if k not in labels]
-
-    def stacked(rows: list[Row]) -> list[Row]:
-        return [
-            Row(row.line, [*kept, label, row.cells[k]])
-            for row in rows
-            for kept in [[row.cells[j] if j < len(row.cells) else "" for j in others]]
-            for k, label in labels.items()
-            if not is_missing(row.cells[k])
-        ]
-
-    cells = (row.cells[k] for row in table.rows for k in labels)
+    cells = (row.at(k) for row in table.rows for k in labels)
     if gaps := [cell for cell in cells if is_missing(cell) and re.search(r"\w", str(cell))]:
         table.warn(f"left out {len(gaps)} cells that have no value, like {gaps[0]!r}")
-    table.body, table.rows = stacked(table.body), stacked(table.rows)
+    others = [k for k in range(len(table.headings)) if k not in labels]
+    table.body = table.rows = [
+        Row(row.line, [*map(row.at, others), label, row.at(k)])
+        for row in table.rows
+        for k, label in labels.items()
+        if not is_missing(row.at(k))
+    ]
     if not table.rows:
         raise table.error("has no value under any of its headings")
     table.headings = [*(table.headings[k] for k in others), *map(Heading.of, ("headings", "cells"))]

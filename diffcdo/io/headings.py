@@ -20,7 +20,10 @@ _TERM = (
 )
 _NAMES = (
     "name company companyname referenceentity entity entityname issuer issuername obligor credit "
-    "constituent ticker shortname names"
+    "constituent ticker shortname names borrower loanid loan"
+)
+_PD = (
+    "pd defaultprobability probabilityofdefault defaultprob probdefault cumulativepd cumpd annualpd"
 )
 AMOUNTS = "amount nominal facevalue faceamount paramount wgt"
 POOL: Vocabulary = {
@@ -29,6 +32,9 @@ POOL: Vocabulary = {
     "recovery": "recovery recoveryrate recoveries rr cdsrecovery assumedrecovery recov rec",
     "notional": "notional weight weights indexweight weighting exposure principal " + AMOUNTS,
     "hazard": "hazard hazardrate intensity defaultintensity",
+    "pd": _PD,
+    "lgd": "lgd lossgivendefault",
+    "ead": "ead exposureatdefault",
     "coupon": "coupon cdscoupon runningcoupon",
     "realised_recovery": "realisedrecovery realizedrecovery",
     "factor": "factor",
@@ -38,7 +44,7 @@ POOL: Vocabulary = {
 }
 _QUOTED = {  # each may also have a bid and an ask
     "upfront": "upfront upfrontfee pointsupfront upfrontpoints ptsupfront upfrontpts "
-    "upfrontpremium upfrontpayment points pts puf uf",
+    "upfrontpremium upfrontpayment upfr ptsupfr points pts puf uf",
     "price": "price cleanprice px",
     "running": "running runningspread spread parspread premium sprd",
     "quoted_spread": "quotedspread conventionalspread flatspread",
@@ -123,7 +129,8 @@ class Heading(NamedTuple):
             if self.key and key in f" {spellings} ":
                 return field
         if vocabulary is POOL:
-            return "notional" if self.words[:1] == ("notional",) else self.tenor
+            first = next((x for x in ("notional", "ead") if self.words[:1] == (x,)), None)
+            return first or ("pd" if self.horizon else self.tenor)
         if vocabulary is QUOTES and (found := strikes_in(self.text)) and not strikes_in(found[2]):
             rest = Heading.of(found[2])
             kind = rest.field(QUOTES) if rest.key else "quote"
@@ -135,6 +142,13 @@ class Heading(NamedTuple):
     def tenor(self) -> str | None:
         rest = " ".join(word for word in self.words if word not in _OF_SPREADS)
         return str(to_maturity(rest)) if is_tenor(rest) else None
+
+    @property
+    def horizon(self) -> str | None:
+        """The tenor in a heading like "5Y PD"."""
+        tenor = re.search(r"\d[\d.]* [a-z]+", text := " ".join(self.words))
+        rest = text.replace(tenor[0], "").replace(" ", "") if tenor else ""
+        return tenor[0] if tenor and is_tenor(tenor[0]) and rest in _PD.split() else None
 
 
 def _plain(number: float) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 
 from diffcdo.choices import Cells, Currency, Holds
 from diffcdo.errors import InputError
-from diffcdo.io import quantities
 from diffcdo.io.cells import readings
 from diffcdo.io.correlations import matrix_in, surface_in
 from diffcdo.io.curves import curve_in
+from diffcdo.io.grids import first_column, is_value_of, widest_row
 from diffcdo.io.headings import (
     CURVE,
     MATRIX,
@@ -30,10 +30,11 @@ from diffcdo.io.quote_terms import quotes_in
 from diffcdo.io.quotes import built, expected_losses, quotes_table
 from diffcdo.io.sources import MOST_TITLES, Row, Source, read_grid
 from diffcdo.io.table import Table
-from diffcdo.market.dates import DAYS_A_YEAR, is_tenor
+from diffcdo.market.dates import DAYS_A_YEAR, is_date, is_tenor
 from diffcdo.market.pool import Pool
 
 Rows = list[dict[str, Any]]
+_RATES = ("rate", "rates", "forward", "forwardrate", "forwardrates", "fwd", "fwdrate")
 
 
 def inspected(
@@ -77,9 +78,9 @@ def _kind(source: Source, options: ReadOptions) -> Holds:
                 found.append("quotes")
             elif heading.field(SURFACE) == "detach" or heading.key.startswith("basecorr"):
                 found.append("base-correlations")
-            elif curve in ("discount_factor", "zero_rate", "par_rate") or heading.key == "rate":
+            elif curve in ("discount_factor", "zero_rate", "par_rate") or heading.key in _RATES:
                 found.append("curve")
-            elif pool in ("recovery", "notional", "hazard", "spread") or is_tenor(pool):
+            elif pool in ("recovery", "notional", "hazard", "spread", "pd") or is_tenor(pool):
                 found.append("pool")
         return found
 
@@ -93,6 +94,8 @@ def _kind(source: Source, options: ReadOptions) -> Holds:
     }
     if "base_correlation" in fields and found and not fields & {*QUOTED_KINDS, "expected_loss"}:
         return "base-correlations"
+    if grid.rows and (of_grid := _kind_of_grid(grid.rows)):
+        return of_grid
     for kind, vocabulary in (("quotes", QUOTES), ("curve", CURVE), ("pool", POOL)):
         if kind in found or {*options.columns} - {"date", "name"} & {*vocabulary}:
             return kind  # type: ignore[return-value]
@@ -100,9 +103,26 @@ def _kind(source: Source, options: ReadOptions) -> Holds:
     # A matrix has its last row's name among its headings, or else a column of correlations.
     if any(texts[-1][0] in above[1:] or "correlation" in above for above in texts[:-1]):
         return "matrix"
+    if any(Heading.of(x).field(POOL) == "name" for row in texts for x in row[:50]):
+        return "pool"
     if grid.rows and all(readings(cell) for cell in grid.rows[0].cells):
         raise InputError(f"{grid.label}: has only numbers: it needs names, and a row of headings")
     raise InputError(f"{grid.label}: its headings do not show what it holds: give --holds")
+
+
+def _kind_of_grid(rows: list[Row]) -> Holds | None:
+    """Against terms, single strikes show base correlations, and dates or rates a curve."""
+    first, edge = widest_row(rows), first_column(rows)
+    top = [str(cell) for cell in rows[first].cells[edge + 1 :] if cell != ""]
+    side = [str(row.at(edge)) for row in rows[first + 1 :]]
+    corner = Heading.of(str(rows[first].at(edge)))
+    for terms, others in ((top, side), (side, top)):
+        if terms and others and all(is_value_of("term", text) for text in terms):
+            if all(map(readings, others)) and corner.field(POOL) != "name":
+                return "base-correlations"
+            if all(is_date(x) or Heading.of(x).field(CURVE) for x in others):
+                return "curve"
+    return None
 
 
 def _pool(
@@ -113,8 +133,8 @@ def _pool(
     rows = {name: {"name": name, "notional": notional} for name, notional in notionals}
     alive = found.alive()
     columns = {}
-    if "hazard" in found.table.fields:
-        columns["hazard_pct"] = 100 * alive.by_name("hazard", quantities.HAZARD)
+    if found.is_flat:
+        columns["hazard_pct"] = 100 * alive.hazards()
     else:
         quotes = quotes_of(alive, today or dt.date(1970, 1, 1), quoted_as)
         scale, unit = (100, "upfront_pct") if quotes.spreads is None else (1e4, "bp")

@@ -3,7 +3,7 @@
 import itertools
 import re
 
-from diffcdo.checks import InputError
+from diffcdo.checks import InputError, normal_name
 from diffcdo.io.cells import is_missing
 from diffcdo.io.grids import first_column, is_value_of, turned, widest_row
 from diffcdo.io.headings import AMOUNTS, MATRIX, POOL, UNIT_WORDS, Heading, Vocabulary
@@ -14,10 +14,16 @@ from diffcdo.market.dates import is_tenor, to_maturity
 from diffcdo.wording import read_option
 
 MOST_MATRIX_NAMES = 3000
+# Each gives way to the fields that it stands for, unless an option names its column.
+_LOAN_FIELDS = {"pd": ("spread", "hazard"), "lgd": ("recovery",), "ead": ("notional",)}
 _YEARS = re.compile(r"(0\.25|0\.5|[1-9]|1[05]|[23]0)(\.0*)?")
 
 
 def read_table(source: Source, vocabulary: Vocabulary, options: ReadOptions | None) -> Table:
+    return with_rows_checked(find_table(source, vocabulary, options))
+
+
+def find_table(source: Source, vocabulary: Vocabulary, options: ReadOptions | None) -> Table:
     """The headings are the first row that has the most that are known. Rows above are titles."""
     options = checked_options(options)
     named = {str(heading).casefold() for heading in options.columns.values()}
@@ -52,7 +58,10 @@ def read_table(source: Source, vocabulary: Vocabulary, options: ReadOptions | No
     notes = [f"Read as {grid.form}.", *[f"The headings are in row {top.line}."] * (top.line > 0)]
     table = Table(grid, options, list(map(Heading.of, texts)), {}, rows, rows, notes, vocabulary)
     _match(table, vocabulary, upright is not None)
-    _check_rows(table, grid.rows[:first])
+    _ignore_rows(table)
+    for row in grid.rows[:first]:
+        if sum(cell != "" for cell in row.cells) >= max(sum(map(bool, texts)), 3):
+            table.warn(f"row {row.line} is above the headings, so is not used")
     return table
 
 
@@ -64,22 +73,33 @@ def _match(table: Table, vocabulary: Vocabulary, was_turned: bool) -> None:
             mark_used("columns", field)
             given[key] = None if named in (None, "") else table.column(named)
     found: dict[str, list[int]] = {}
-    for k, heading in enumerate(table.headings):
-        if (field := heading.field(vocabulary)) and field not in given and k not in given.values():  # type: ignore[assignment]
+    for text in table.options.ignore:
+        for k in table.columns_headed(text):
+            table.chosen_by.add(k)
+            mark_used("ignore", text)
+    free = {k: x for k, x in table.unused().items() if k not in given.values()}
+    for k, heading in free.items():
+        if (field := heading.field(vocabulary) or "") and field not in given:
             found.setdefault(field, []).append(k)
     if "name" in found:
         ranks = {k: vocabulary["name"].split().index(table.headings[k].key) for k in found["name"]}
         found["name"] = [k for k in ranks if ranks[k] == min(ranks.values())]
     _find_side(table, found, given, was_turned)
     if vocabulary is POOL and not any(x == "spread" or is_tenor(x) for x in [*found, *given]):
-        for k, heading in enumerate(table.headings):  # as plain years
-            if _YEARS.fullmatch(heading.text) and k not in given.values():
+        for k, heading in free.items():  # as plain years
+            if _YEARS.fullmatch(heading.text):
                 found.setdefault(str(to_maturity(heading.text.rstrip(".") + "Y")), []).append(k)
     if "notional" in found:  # a plain word like "amount" gives way to the usual ones
         usual = [k for k in found["notional"] if table.headings[k].key not in AMOUNTS.split()]
         found["notional"] = usual or found["notional"]
     if any(map(is_tenor, [*found, *given])):  # beside tenors, any others are something else
         found = {field: ks for field, ks in found.items() if field not in ("spread", "tenor")}
+    for loan, rivals in _LOAN_FIELDS.items():
+        usual_fields = [x for x in (*found, *given) if ("spread" if is_tenor(x) else x) in rivals]
+        if given.get(loan) is not None:
+            found = {field: ks for field, ks in found.items() if field not in usual_fields}
+        elif any(given.get(field, 0) is not None for field in usual_fields):
+            found.pop(loan, None)
     for field, columns in found.items():
         if len(columns) > 1:
             both = " and ".join(f"{k + 1} ({table.headings[k].text!r})" for k in columns)
@@ -104,7 +124,19 @@ def _find_side(
         found[down] = [edge]
 
 
-def _check_rows(table: Table, titles: list[Row]) -> None:
+def _ignore_rows(table: Table) -> None:
+    """Those whose name, or else whose first cell, the option lists."""
+    if not (given := {normal_name(text): text for text in table.options.ignore}):
+        return
+    labels = [table.text(x, "name") or str(x.cells[first_column([x])]) for x in table.rows]
+    for label in given.keys() & labels:
+        mark_used("ignore", given[label])
+    table.keep([label not in given for label in labels], "are not ignored")
+    if not table.rows:
+        raise table.error(f"has no rows but those of {read_option('ignore')}")
+
+
+def with_rows_checked(table: Table) -> Table:
     """A cell too many or too few may have moved others into the wrong columns."""
     named = [k for k, h in enumerate(table.headings) if h.text or k in table.fields.values()]
     allowed, width = set(named), max(named, default=0) + 1
@@ -118,6 +150,4 @@ def _check_rows(table: Table, titles: list[Row]) -> None:
             if k not in allowed and not is_missing(cell):
                 problem = f"{str(cell)[:60]!r} is in column {k + 1}, which has no heading"
                 raise table.row_error(row, problem)
-    for row in titles:
-        if sum(cell != "" for cell in row.cells) >= max(len(named), 3):
-            table.warn(f"row {row.line} is above the headings, so is not used")
+    return table

@@ -4,11 +4,11 @@ import codecs
 import dataclasses
 import datetime as dt
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 
 from diffcdo.checks import InputError, flag, listing, numbers, require_type
-from diffcdo.choices import Instrument, Mark, choice
+from diffcdo.choices import Mark, RatesOf, choice
 from diffcdo.io.headings import ALL_FIELDS, UNIT_WORDS
 from diffcdo.market.dates import DateLike, DateOrder, is_tenor, to_date, to_maturity
 from diffcdo.market.quotes import RULES
@@ -16,7 +16,7 @@ from diffcdo.market.series import to_series
 
 QUANTITIES = (
     *("spread", "recovery", "hazard", "coupon", "strike", "upfront", "running", "bid_ask"),
-    *("expected_loss", "rate", "correlation"),
+    *("expected_loss", "rate", "correlation", "pd", "lgd"),
 )
 _CELLS = re.compile(r"\$?([a-z]{1,3})\$?(\d{1,7})?:\$?([a-z]{1,3})\$?(\d{1,7})?", re.I | re.ASCII)
 # A command shares its options among its files. It keeps here those that any of them has used.
@@ -32,9 +32,9 @@ class ReadOptions:
         units: "bp", "%" or "fraction", for a quantity like "spread" that the file gives none.
         sheet: of a workbook that has several. A path like "book.xlsx#Quotes" does the same.
         recovery: for names that have none, as a fraction.
-        tenor: of a pool's one column of spreads.
+        tenor: of a pool's one column of spreads, or the horizon of its PDs. That is 1Y by default.
         quote_coupon: the running spread that goes with tranche upfronts, as a fraction.
-        instrument: of a curve's par rates: "deposit", "swap" or "ois".
+        instrument: of a curve's rates: "deposit", "swap" or "ois" for par rates, or "zero".
         as_of: the date whose rows to keep. By default, the valuation date, if there are several.
         tier: the seniority whose rows to keep.
         where: for any heading, the value whose rows to keep.
@@ -46,6 +46,8 @@ class ReadOptions:
         index_coupon: that of the index, if its spread is a quoted spread and not a par spread.
         series: like "CDX.NA.IG.45". The tenors of quotes then count from that series' start, and
             a pool with no column of recovery has the series'.
+        ignore: the headings of columns, and the names or first cells of rows, to leave out.
+        keep: names that are credits, though they look like a total, a note or another name.
 
     Examples:
         >>> options = dc.ReadOptions(as_of="2025-11-20")
@@ -59,7 +61,7 @@ class ReadOptions:
     recovery: float | None = None
     tenor: DateLike | None = None
     quote_coupon: float | None = None
-    instrument: Instrument | None = None
+    instrument: RatesOf | None = None
     as_of: DateLike | None = None
     tier: str | None = None
     where: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -70,10 +72,16 @@ class ReadOptions:
     cells: str | None = None
     index_coupon: float | None = None
     series: str | None = None
+    ignore: Sequence[str] = ()
+    keep: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         for field in ("columns", "units", "where"):
             require_type(field, getattr(self, field), Mapping, "a dict")
+        for field in ("ignore", "keep"):
+            require_type(field, given := getattr(self, field), list | tuple, "a list")
+            for each in given:
+                require_type(f"each of {field}", each, str, "text")
         if wrong := [k for k in self.columns if k not in ALL_FIELDS and not is_tenor(str(k))]:
             advice = f"name a tenor, or one of {', '.join(ALL_FIELDS)}"
             raise InputError(f"there is no field {listing(wrong)}: {advice}")
@@ -83,7 +91,7 @@ class ReadOptions:
                 raise InputError(f"{quantity}={unit} is no unit: {advice}")
         if UNIT_WORDS.get(str(self.units.get("recovery")).lower()) == "bp":
             raise InputError("a recovery is never in bp: a column that is must be a coupon")
-        kinds = {"instrument": Instrument, "date_order": DateOrder, "decimal": Mark}
+        kinds = {"instrument": RatesOf, "date_order": DateOrder, "decimal": Mark}
         for field, kind in kinds.items():
             if getattr(self, field) is not None:
                 choice(field, getattr(self, field), kind)

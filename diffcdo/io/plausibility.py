@@ -29,6 +29,7 @@ PLAUSIBLE = {
     "coupon": Plausible(5.5e-4, 0.99, "bp"),
     "bid_ask": Plausible(0.05e-4, 0.2, "bp"),
     "recovery": Plausible(0.0099, 1, "%"),
+    "lgd": Plausible(0.0099, 1, "%"),
     "hazard": Plausible(0, math.inf, "%", 35),
     "notional": Plausible(0, math.inf, "", 60),
     "rate": Plausible(0, 0.25, "%"),
@@ -60,6 +61,8 @@ def doubts(quantity: str, values: np.ndarray) -> Iterator[Doubt]:
     """Of a table of one quantity, with NaN for its gaps: each cell that is of an unusual size, or
     far from the cell before it, and each row that is far from the other rows."""
     least, most, unit, apart = PLAUSIBLE[quantity]
+    for row, column in np.argwhere((values == 0) & (quantity == "spread")):
+        yield row, column, "which means that it cannot default. For no quote, leave it blank"
     sizes = np.where(values == 0, np.nan, np.abs(values))
     for row, column in np.argwhere((sizes < least) | (sizes > most)):
         yield row, column, str(unusual(quantity, values[row, column]))

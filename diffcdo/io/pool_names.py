@@ -1,14 +1,17 @@
 """Checks that each row of a pool is a credit of its own, and not a total or an average.
 
-A label alone cannot tell: Total is a real credit.
+A label alone cannot tell, since Total is a real credit. Nor can numbers, since one name may be half
+of a pool. Either gets a warning, and only both together are refused.
 """
 
 import re
-from typing import NamedTuple
+from collections.abc import Container
 
 import numpy as np
 
+from diffcdo.checks import normal_name
 from diffcdo.io.cells import readings
+from diffcdo.io.options import mark_used
 from diffcdo.io.quantities import decimal_mark
 from diffcdo.io.sources import Row
 from diffcdo.io.table import Table
@@ -16,40 +19,47 @@ from diffcdo.market.dates import is_tenor, to_maturity
 from diffcdo.market.labels import name_key
 from diffcdo.wording import read_option
 
-_LABEL = re.compile(
-    r"\b(sub-?)?(totals?|sum|average|avg|mean|median|index|portfolio|pool|all|overall)\b", re.I
-)
-_NO_CREDIT = re.compile(
-    r"((grand|sub|portfolio|pool|index|weighted|simple)\W*)+(totals?|average|avg|mean)\W*"
-    r"|(totals|sum|average|avg|mean|median)\W*",
+_STATISTIC = "(sub|grand)?-?totals?|sum|average|avg|mean|median|(min|max)(imum)?|st(d ?)?dev|count"
+_WHOLE = r"index|portfolio|pool|basket|overall|all names"
+_SUMMARY = re.compile(  # like "Banks total", "Average spread", "Index (125)" or "CDX IG 45"
+    rf"(.*\W)?({_STATISTIC}|{_WHOLE})( (spreads?|notional|names|of .*))?[\W\d]*|(cdx|itraxx)\b.*",
     re.IGNORECASE,
 )
 _MOST_LABELLED = 30
+# How near a figure must be to that of the other rows. A summary is often rounded, but some credit
+# is always near the mean.
+_NEAR_IF_LABELLED, _NEAR = 5e-3, 1e-4
 
 
 def check_names(table: Table) -> None:
-    rows = table.rows
+    rows, kept = table.rows, {normal_name(name): name for name in table.options.keep}
+    for name in kept.keys() & table.texts("name"):
+        mark_used("keep", kept[name])
     ends = table.parsed("tenor", to_maturity) if "tenor" in table.fields else [None] * len(rows)
     seen, spellings = dict[tuple, Row](), dict[str, Row]()
     for row, name, end in zip(rows, table.texts("name"), ends, strict=True):
         if not name or name.startswith("#N/A"):
             raise table.cell_error(row, "name", "but must be a name")
         first = spellings.setdefault(name_key(name), row)
-        if (other := table.text(first, "name")) != name:
+        if (other := table.text(first, "name")) != name and name not in kept:
             problem = f"{name!r} is also written {other!r}, in row {first.line}: spell it one way"
-            raise table.row_error(row, problem)
+            raise table.row_error(row, f"{problem}. If it is another credit, {_give('keep', name)}")
         if (first := seen.setdefault((name, end), row)) is not row:
             advice = _filter(table, first, row)
             raise table.row_error(row, f"duplicate name, also in row {first.line}{advice}")
-    if "tenor" not in table.fields:
-        require_no_summary(table)
-    if len(table.fields) > 1 and len(rows) > 1 and _is_alone(rows[-1]) and not _is_alone(rows[-2]):
-        problem = "has nothing but a name, so may be a note: remove it, or fill it in"
+    _check_summaries(table, kept)
+    alone = [sum(cell != "" for cell in row.cells) == 1 for row in rows[-2:]]
+    if alone == [False, True] and (name := table.texts("name")[-1]) not in kept:
+        problem = f"has nothing but a name, so may be a note: {_choice(name)}"
         raise table.row_error(rows[-1], problem)
 
 
-def _is_alone(row: Row) -> bool:
-    return sum(cell != "" for cell in row.cells) == 1
+def _give(option: str, name: str) -> str:
+    return f"give {read_option(option, [name], repr(name))}"
+
+
+def _choice(name: str) -> str:
+    return f"{_give('ignore', name)} to leave it out, or if it is a credit {_give('keep', name)}"
 
 
 def _filter(table: Table, first: Row, second: Row) -> str:
@@ -65,68 +75,49 @@ def _filter(table: Table, first: Row, second: Row) -> str:
     return ""
 
 
-class _Column(NamedTuple):
-    field: str
-    values: np.ndarray  # as written, with NaN for what is no number
-    rounding: np.ndarray  # half of each one's last digit
-
-
-def require_no_summary(table: Table) -> None:
-    """Looks at the first and last rows, and at any with a label that a summary might have."""
+def _check_summaries(table: Table, kept: Container[str]) -> None:
+    """Of the first and last rows, and of any with a summary's label."""
     names = table.texts("name")
-    fields = [f for f in table.fields if f in ("notional", "spread", "hazard") or is_tenor(f)]
-    columns = [_column(table, field) for field in fields]
-    labelled = [k for k, name in enumerate(names) if _LABEL.search(name)][:_MOST_LABELLED]
-    places = np.arange(len(names))
-    for k in dict.fromkeys([*labelled, len(names) - 1, 0]):
-        others = (places != k) & ~np.isin(places, labelled)
-        group = others & (places < k) & (places > max([j for j in labelled if j < k], default=-1))
-        for rows in (others, group) if k in labelled else (others,):
-            if found := _summary(columns, k, rows, labelled=k in labelled):
-                where = "the rows above" if k == len(names) - 1 or rows is group else "other rows"
-                keep = "" if k in labelled else ". If it is a credit, move it from the table's end"
-                problem = f"{found[0]} {where} in {table.heading(found[1])}, so is no credit"
-                raise table.row_error(table.rows[k], f"{problem}: remove it{keep}")
-        if _NO_CREDIT.fullmatch(names[k]):
-            table.cell_warning(table.rows[k], "name", "and is taken for a credit: is it a summary?")
+    labelled = np.array([x not in kept and bool(_SUMMARY.fullmatch(x[:200])) for x in names])
+    fields = [f for f in table.fields if f in ("notional", "spread", "hazard", "pd") or is_tenor(f)]
+    columns = {field: _column(table, field) for field in fields if "tenor" not in table.fields}
+    suspects = [*np.flatnonzero(labelled)[:_MOST_LABELLED].tolist(), 0, len(names) - 1]
+    for name, k in {names[k]: k for k in suspects if names[k] not in kept}.items():
+        others = ~labelled & (np.arange(len(names)) != k)
+        found = _summary(columns, k, others, _NEAR_IF_LABELLED if labelled[k] else _NEAR)
+        why = f"{found[0]} the other rows in {table.heading(found[1])}" if found else ""
+        if found and labelled[k]:
+            raise table.row_error(table.rows[k], f"{why}, so seems a summary: {_choice(name)}")
+        if found or labelled[k]:
+            doubt = f"and {why or 'is taken for a credit'}: is it a summary? If so, {_choice(name)}"
+            table.cell_warning(table.rows[k], "name", doubt)
 
 
 def _summary(
-    columns: list[_Column], k: int, rows: np.ndarray, *, labelled: bool
+    columns: dict[str, np.ndarray], k: int, rows: np.ndarray, near: float
 ) -> tuple[str, str] | None:
     """What row k does to some others, and the field that shows it. Either its notional is their
     sum, or each of its quotes is their sum or their mean."""
-    if rows.sum() < (2 if labelled else 3):
-        return None
-    weights = next((np.nan_to_num(x.values) for x in columns if x.field == "notional"), 1.0 * rows)
-    quoted = [x for x in columns if x.field != "notional" and x.values[k] > 0]
-    found = []
-    for field, values, rounding in columns:
+    weights, found = np.nan_to_num(columns.get("notional", 1.0 * rows)), {}
+    for field, values in columns.items():
         others, held = values[known := rows & ~np.isnan(values)], weights[known]
         if not values[k] > 0 or len(others) < 2:
             continue
-        figures = {"adds up": [others.sum()] * int(others.sum() > others.max())}
+        figures = [("adds up", others.sum())] * int(others.sum() > others.max())
         if np.ptp(others) and field != "notional":
-            figures["is the average of"] = [others.mean(), held @ others / (held.sum() or np.nan)]
-        # A credit may well be near the mean. So one figure with few digits must be met exactly.
-        loosest = (0.02 if labelled or len(quoted) > 2 else 1e-4) * values[k]
-        near = 1e-6 * values[k] + rounding[k] * (rounding[k] < loosest)
-        fits = [
-            (what, field)
-            for what, x in figures.items()
-            if any(abs(values[k] - y) <= near for y in x)
-        ]
-        if fits and field == "notional":
-            return fits[0]
-        found += fits[:1]
-    return found[0] if found and len(found) == len(quoted) else None
+            means = (others.mean(), held @ others / (held.sum() or np.nan))
+            figures += [("is the average of", mean) for mean in means]
+        found[field] = next((what for what, x in figures if abs(x / values[k] - 1) <= near), "")
+    if found.pop("notional", ""):
+        return "adds up", "notional"
+    return next((x, field) for field, x in found.items()) if found and all(found.values()) else None
 
 
-def _column(table: Table, field: str) -> _Column:
-    values, rounding = np.full((2, len(table.rows)), np.nan)
-    for k, row in enumerate(table.rows):
-        if ways := readings(table.cell(row, field)):
-            value = ways.get(decimal_mark(table) or "point", next(iter(ways.values()))).value
-            values[k] = float(value) if abs(value.adjusted()) < 100 else np.nan
-            rounding[k] = 0.5 * 10.0 ** min(int(value.as_tuple().exponent), 0)
-    return _Column(field, values, rounding)
+def _column(table: Table, field: str) -> np.ndarray:
+    """As written, with NaN for what is no number."""
+    mark = decimal_mark(table) or "point"
+    ways = (readings(table.cell(row, field)) for row in table.rows)
+    values = np.array(
+        [float((x.get(mark) or max(x.values())).value) if x else np.nan for x in ways]
+    )
+    return np.where(np.abs(values) < 1e100, values, np.nan)

@@ -15,7 +15,7 @@ from diffcdo.choices import Cells, choice
 from diffcdo.io import quantities
 from diffcdo.io.cells import is_missing
 from diffcdo.io.files import blaming
-from diffcdo.io.headings import POOL
+from diffcdo.io.headings import POOL, Heading
 from diffcdo.io.layout import read_table
 from diffcdo.io.options import ReadOptions, valuation_date
 from diffcdo.io.plausibility import doubts
@@ -72,6 +72,10 @@ class PoolRows(NamedTuple):
 
     def recoveries(self) -> np.ndarray:
         usual = self.table.options.recovery
+        if "lgd" in self.table.fields:
+            unless = f", unless {read_option('recovery')} is given"
+            lost = self.by_name("lgd", quantities.LGD, None if usual is None else 1 - usual, unless)
+            return np.round(1 - lost, 14)
         if usual is None and "recovery" not in self.table.fields:
             if (series := self.table.options.series) is not None:
                 return np.full(len(self.names), to_series(series).recovery)
@@ -85,6 +89,24 @@ class PoolRows(NamedTuple):
             self.table.warn(f"has every name's recovery, so {read_option('recovery')} is not used")
         unless = f", unless {read_option('recovery')} is given"
         return self.by_name("recovery", quantities.RECOVERY, usual, unless)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it has hazards or PDs, in place of quotes."""
+        return "hazard" in self.table.fields or "pd" in self.table.fields
+
+    def hazards(self) -> np.ndarray:
+        """A PD is the chance of default by its horizon T, so the hazard is -log(1 - PD) / T."""
+        table, given = self.table, self.table.options.tenor
+        if "hazard" in table.fields:
+            return self.by_name("hazard", quantities.HAZARD)
+        own = table.headings[table.fields["pd"]].horizon
+        months = tenor_months(horizon := str(given or own or "1Y"))
+        if not months or (own and months != tenor_months(own)):
+            wanted = "that of its heading" if own else "a tenor, like 1Y"
+            raise table.column_error("pd", f"has the horizon {horizon}, which must be {wanted}")
+        table.notes.append(f"Each PD is to {to_maturity(horizon)}, at a flat hazard.")
+        return -np.log1p(-self.by_name("pd", quantities.PD)) / (months / 12)
 
     def defaults(self) -> dict[str, float]:
         found = self.by_name("realised_recovery", quantities.RECOVERED, -1)
@@ -109,10 +131,7 @@ class PoolRows(NamedTuple):
         """The tenors, shortest first, and the quotes by name and tenor."""
         table, fields = self.table, sorted(self.quote_fields(), key=lambda f: tenor_months(f) or 0)
         if not fields:
-            raise table.error(
-                f"has no column of spreads among {table.all_headings()}: "
-                f"name one with its tenor, as in {read_option('columns', {'5Y': 'HEADING'})}"
-            )
+            raise table.error(_no_quotes(table))
         by_row = fields == ["spread"] and "tenor" in table.fields  # which are judged by name, below
         values = quantities.fractions(table, fields, quantity._replace(judged=not by_row))
         if table.options.tenor is not None and (fields != ["spread"] or "tenor" in table.fields):
@@ -139,6 +158,29 @@ class PoolRows(NamedTuple):
             found = ((rows[name, k], 0, why) for name, k, why in doubts("spread", levels))
             quantities.warn_of(table, fields, found)
         return tenors, levels
+
+
+def _points_in(heading: Heading) -> Cells | None:
+    """Whether it speaks of prices or of upfronts."""
+    if {"price", "prices", "px"} & {*heading.words}:
+        return "price"
+    return "upfront" if {"upfront", "puf", "uf", "points", "pts"} & {*heading.words} else None
+
+
+def _no_quotes(table: Table) -> str:
+    for heading in table.unused().values():
+        if kind := _points_in(heading):
+            named = read_option("columns", {"5Y": heading.text}, f'"5Y={heading.text}"')
+            how = worded(f"quoted_as={kind!r}", f"--quoted-as {kind}")
+            return (
+                f"has no spreads, and column {heading.text!r} holds {kind}s. Those need a column "
+                f"of coupons, {how}, and their tenor, as in {named}"
+            )
+    named = read_option("columns", {"5Y": "HEADING"})
+    return (
+        f"has no column of spreads, hazards or PDs among {table.all_headings()}: "
+        f"if one holds spreads, name it with its tenor, as in {named}"
+    )
 
 
 def read_pool(path: Source, *, options: ReadOptions | None = None) -> Pool:
@@ -198,7 +240,7 @@ def read_market(
     best_fit: bool = False,
     options: ReadOptions | None = None,
 ) -> Market:
-    """The market of a pool, with its defaults: bootstrapped, or made of its flat hazards.
+    """The market of a pool, with its defaults: bootstrapped, or made of its hazards or PDs.
 
     Args:
         path: a CSV, TSV or xlsx file, or a data frame.
@@ -238,14 +280,14 @@ def market_of(
     best_fit: bool,
 ) -> Market:
     alive, defaults = rows.alive(), rows.defaults()
-    if "hazard" not in rows.table.fields:
+    if not rows.is_flat:
         quotes = quotes_of(alive, today, quoted_as, conventions)
         with blaming(rows.table.grid.label):
             market = bootstrap(quotes, discount, conventions=conventions, best_fit=best_fit)
     elif quoted_as is not None:
-        raise rows.table.error(f"has hazards, so holds no {quoted_as}")
+        raise rows.table.error(f"has hazards or PDs, so holds no {quoted_as}")
     else:
-        credits = (alive.names, alive.by_name("hazard", quantities.HAZARD), alive.recoveries())
+        credits = (alive.names, alive.hazards(), alive.recoveries())
         market = Market.from_hazards(*credits, discount, date=today, conventions=conventions)
     return after_defaults(market, defaults)
 
@@ -254,9 +296,13 @@ def quotes_of(
     rows: PoolRows, today: dt.date, quoted_as: Cells | None, conventions: Conventions = "market"
 ) -> CdsQuotes:
     table = rows.table
-    if "hazard" in table.fields:
-        raise table.error("has no column of spreads: it has hazards, so use read_market")
-    par = all("par" in table.headings[table.fields[field]].words for field in rows.quote_fields())
+    if rows.is_flat:
+        raise table.error("has no column of spreads: it has hazards or PDs, so use read_market")
+    headings = [table.headings[table.fields[field]] for field in rows.quote_fields()]
+    for heading in (x for x in headings if _points_in(x) and quoted_as is None):
+        problem = f"column {heading.text!r} seems to hold {_points_in(heading)}s, and not spreads"
+        raise table.error(f"{problem}: say which with {worded('quoted_as', '--quoted-as')}")
+    par = all("par" in heading.words for heading in headings)
     if quoted_as is None and "coupon" in table.fields and not par:
         raise table.error(
             "has coupons, so its tenor columns could hold par spreads, quoted spreads, upfronts or "
@@ -287,9 +333,14 @@ def quotes_of(
 
 
 def pool_rows(source: Source, options: ReadOptions | None, today: dt.date | None) -> PoolRows:
+    return rows_in(read_table(source, POOL, options), today)
+
+
+def rows_in(table: Table, today: dt.date | None) -> PoolRows:
     """Those that the options keep."""
-    table = read_table(source, POOL, options)
     table.require("name")
+    if "ead" in table.fields:
+        table.fields["notional"] = table.fields.pop("ead")
     if "spread" not in table.fields:
         table.fields.pop("tenor", None)
     _keep_date(table, today)
@@ -297,13 +348,13 @@ def pool_rows(source: Source, options: ReadOptions | None, today: dt.date | None
         table.require("tier")
         table.keep_equal(table.fields["tier"], tier)
     table.keep_where(strictly=True)
+    if (count := len(set(table.texts("name")))) > MOST_NAMES:
+        raise table.error(f"has {count:,} names, and the limit is {MOST_NAMES:,}")
+    check_names(table)
     rows = PoolRows.of(table)
-    if len(rows.names) > MOST_NAMES:
-        raise table.error(f"has {len(rows.names):,} names, and the limit is {MOST_NAMES:,}")
     if rows.quote_fields() and "hazard" in table.fields:
         advice = f"pass over one, as with {read_option('columns', {'hazard': ''})}"
         raise table.error(f"has both spreads and a hazard column: {advice}")
-    check_names(table)
     table.pass_over_the_rest(could_be="notional")
     return _quoted(rows) if table.options.skip_unquoted else rows
 
@@ -323,7 +374,7 @@ def _keep_date(table: Table, today: dt.date | None) -> None:
 
 
 def _quoted(rows: PoolRows) -> PoolRows:
-    table, fields = rows.table, [*rows.quote_fields(), "hazard", "realised_recovery"]
+    table, fields = rows.table, [*rows.quote_fields(), "hazard", "pd", "realised_recovery"]
     filled = (row for row in table.rows if not all(is_missing(table.cell(row, f)) for f in fields))
     quoted = {table.text(row, "name") for row in filled}
     if not quoted:

@@ -42,6 +42,10 @@ def _fractions(sizes: np.ndarray) -> Unit | None:
     return "fraction" if np.median(sizes) < 1 else None
 
 
+def _all_fractions(sizes: np.ndarray) -> Unit | None:
+    return "fraction" if sizes.max() <= 1 else None
+
+
 def _percents(sizes: np.ndarray) -> Unit:
     return "%"
 
@@ -74,9 +78,11 @@ RECOVERED = Quantity(
     "recovery",
     lambda r: 0 <= r <= 1,
     "a fraction up to 1, or a percent with its sign",
-    lambda sizes: "fraction" if sizes.max() <= 1 else None,
+    _all_fractions,
     judged=False,
 )
+LGD = Quantity("lgd", lambda x: 0 < x <= 1, "above 0, and at most 100%", _all_fractions, 0.0101)
+PD = Quantity("pd", lambda p: 0 <= p < 1, "from 0 to below 100%", _all_fractions)
 HAZARD = Quantity(
     "hazard", lambda h: 0 <= h <= MOST_HAZARD, f"from 0 to {MOST_HAZARD:g} a year", _fractions
 )
@@ -121,7 +127,7 @@ def fractions(
     bare = [place for place, x in cells.items() if x.value and not (x.unit or stated[place[1]])]
     evident = _evident(table, cells, bare, quantity) if bare else None
     result = np.full((len(table.rows), len(fields)), np.nan)
-    for (k, field), (value, own) in cells.items():
+    for (k, field), (value, own, _) in cells.items():
         unit = own or stated[field] or evident or "fraction"
         result[k, columns[field]] = fraction = as_fraction(value, unit)
         if not quantity.valid(fraction):
@@ -131,6 +137,9 @@ def fractions(
             source = "option" if quantity.name in table.options.units else "heading"
             source = "cells" if own else source if stated[field] else "sizes"
             table.units[field] = f"{unit}, from the {source}"
+    if len(signs := {x.currency for x in cells.values()} - {""}) > 1:
+        problem = f"has amounts in {' and '.join(sorted(signs))}, which are not converted"
+        table.warn(f"{table.heading(present[0])} {problem}: state them in one currency")
     too_small = 0 < np.nan_to_num(result).max(initial=0) < quantity.least
     if too_small and not any(x.unit for x in cells.values()):
         raise table.error(
@@ -197,9 +206,10 @@ def _evident(table: Table, cells: dict, bare: list[tuple[int, str]], quantity: Q
     unit = quantity.evident(sizes)
     others = {number.unit for number in cells.values()} - {None, unit}
     if unit and not others:
-        # Tight spreads in bp, and distressed ones in percent, have the same sizes. So have hazards.
+        # Tight spreads in bp, and distressed ones in percent, have the same sizes. So have
+        # distressed hazards and PDs as fractions, and sound ones in percent.
         tight = quantity.name == "spread" and np.median(sizes) < 40 and sizes.max() < 100
-        if tight or (quantity is HAZARD and np.median(sizes) >= 0.3):
+        if tight or np.median(sizes) >= {HAZARD: 0.3, PD: 0.05}.get(quantity, math.inf):
             options = " or ".join(read_option("units", {quantity.name: u}) for u in (unit, "%"))
             table.cell_warning(row, field, f"with no unit, and is read in {unit}: give {options}")
         return unit
@@ -211,7 +221,7 @@ def _evident(table: Table, cells: dict, bare: list[tuple[int, str]], quantity: Q
         none, usual = read_option("columns", {"recovery": ""}), read_option("recovery")
         advice = f"pass over it with {none} and give {usual}, or name the right one"
         raise table.cell_error(row, field, f"and that column cannot hold recoveries: {advice}")
-    if quantity.name == "recovery":
+    if quantity.name in ("recovery", "lgd", "pd") and "bp" in possible[:-1]:
         possible.remove("bp")
     options = " or ".join(read_option("units", {quantity.name: u}) for u in possible or ["UNIT"])
     why = "though other cells have one" if others else "and none can be taken for granted"
@@ -243,10 +253,10 @@ def decimal_mark(table: Table) -> Mark | None:
         return table.options.decimal
     if not table.marks:
         columns = [k for field, k in table.fields.items() if field not in _WORDS]
-        cells = [row.cells[k] for row in table.body for k in columns]
+        cells = [row.at(k) for row in table.body for k in columns]
         found = next((ways for ways in map(readings, cells) if len(ways) == 1), {})
         plain = table.grid.commas and not any("," in str(cell) for cell in cells)
-        table.marks = [*found, "point" if plain else None]
+        table.marks.extend([*found, "point" if plain else None])
         if table.marks[0] == "comma":
             table.notes.append("The decimal mark is a comma.")
     return table.marks[0]

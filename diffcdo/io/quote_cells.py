@@ -16,9 +16,8 @@ from diffcdo.io.files import from_percent
 from diffcdo.io.headings import QUOTED_KINDS, QUOTES, Heading, strikes_in
 from diffcdo.io.plausibility import thin
 from diffcdo.io.quantities import Quantity
-from diffcdo.io.table import Table
+from diffcdo.io.table import Table, advice_on
 from diffcdo.market.dates import Maturity, to_maturity
-from diffcdo.wording import read_option
 
 Place = tuple[int, int]  # a row and a tranche
 UPFRONTS, SPREADS = ("upfront", "price"), ("running", "quote", "quoted_spread")
@@ -132,14 +131,11 @@ def settle_fields(table: Table) -> None:
     settled = {*UPFRONTS, "expected_loss"} & {*kinds, *table.options.columns}
     for k, heading in table.unused().items():
         words = {*heading.words}
-        beside = words & {*_BESIDE.split()} and not words & {*UPFRONTS, "points"}
+        paid = any(word.startswith(("upf", "price", "px", "points", "pts")) for word in words)
+        beside = words & {*_BESIDE.split()} and not paid
         if (not settled or strikes_in(heading.text)) and not beside and table.holds_numbers(k):
-            named = read_option("columns", {"upfront": heading.text}, f'"upfront={heading.text}"')
-            raise table.error(
-                f"unknown column {heading.text!r} has numbers that may be part of the quotes: "
-                f"rename or remove it, or say what it is, as with {named}. If there are no "
-                f"upfronts, give {read_option('columns', {'upfront': ''})}"
-            )
+            problem = f"unknown column {heading.text!r} has numbers that may be upfronts or prices"
+            raise table.error(f"{problem}: {advice_on(heading)}")
     table.pass_over_the_rest()
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from diffcdo.market.dates import Maturity
 from diffcdo.wording import read_option
 
 _STANDARD_COUPONS = (0.0025, 0.01, 0.03, 0.05)
+_MOST_POINTS = 200  # of a price, in percent
 _RUNNING = ("quote_coupon", *SPREADS)
 QUOTED = (*UPFRONTS, *SPREADS)
 
@@ -43,6 +45,8 @@ def quotes_in(cells: QuoteCells) -> list[Quote]:
     with_upfronts = _upfronts_coupons(cells, paid, upfront.mid, spread.mid, coupons)
     running = np.where(paid, with_upfronts, alone)
     _require_all(cells, paid, running)
+    for at in places(~paid & (running == 0))[:1]:
+        cells.warn(at, _RUNNING[::-1], "with no upfront, so the protection is free: is it a gap?")
     width = cells.numbers("bid_ask", quantities.BID_ASK)
     width = np.where(np.isnan(width), np.where(paid, upfront.width, spread.width), width)
     quoted = _index_coupons(cells, ~paid & ~np.isnan(spread.mid), coupons)
@@ -203,7 +207,12 @@ def _upfronts_among_spreads(cells: QuoteCells, with_coupon: np.ndarray) -> np.nd
     for at in places(cells.filled(SPREADS) & ~cells.filled(UPFRONTS)):
         strips.setdefault(cells.maturities[at[0]], []).append(at)
     for strip in strips.values():
-        for at, why in _like_upfronts(cells, strip).items():
+        strip.sort(key=lambda at: (cells.attach[at], cells.detach[at]))
+        found = _like_upfronts(cells, strip)
+        _require_no_points(
+            cells, [at for at in strip if not cells.is_index[at]], found, with_coupon
+        )
+        for at, why in found.items():
             if not with_coupon[at] and cells.field(at, SPREADS).split()[-1].startswith("quote"):
                 advice = f"If it is, {give_coupon()}. If not, write it in bp, with that unit"
                 raise cells.error(at, SPREADS, f"which {why}, so may be an upfront. {advice}")
@@ -213,10 +222,30 @@ def _upfronts_among_spreads(cells: QuoteCells, with_coupon: np.ndarray) -> np.nd
     return among
 
 
+def _require_no_points(
+    cells: QuoteCells, tranches: list[Place], upfronts: Collection[Place], with_coupon: np.ndarray
+) -> None:
+    """Bare numbers, under a heading that does not call them spreads, may all be points. They may be
+    prices if they rise with seniority, and upfronts if even the equity's is small and has a coupon.
+    """
+    written = [cells.written(at, SPREADS) for at in tranches]
+    vague = all(cells.field(at, SPREADS).split()[-1].startswith("quote") for at in tranches)
+    if not (tranches and vague) or "running" in cells.table.options.units:
+        return
+    if any(x.unit or x.value >= _MOST_POINTS for x in written):
+        return
+    first, rising = tranches[0], all(a.value < b.value for a, b in itertools.pairwise(written))
+    equity = cells.attach[first] == 0 and written[0].value <= 100 and with_coupon[first]
+    if (rising and len(tranches) > 1) or (equity and not upfronts):
+        advice = "head the column price or upfront, as in 'Price Bid', if it holds only those"
+        spreads = f"If it holds spreads, give {read_option('units', {'running': 'bp'})}"
+        problem = "and the quotes of its maturity may be prices, upfronts or spreads"
+        raise cells.error(first, SPREADS, f"{problem}: {advice}. {spreads}")
+
+
 def _like_upfronts(cells: QuoteCells, strip: list[Place]) -> dict[Place, str]:
     """Of one maturity's spreads, and why: those in percent beside others that are not; and from the
     equity up, bare numbers that are below the spread of a more senior tranche."""
-    strip = sorted(strip, key=lambda at: (cells.attach[at], cells.detach[at]))
     written, options = {at: cells.written(at, SPREADS) for at in strip}, cells.table.options
     mixed = any(x.unit != "%" for x in written.values())
     mixed |= len(strip) == 1 and options.quote_coupon is not None

@@ -69,7 +69,10 @@ def read_expected_losses(
 
 
 def quotes_table(source: Source, options: ReadOptions | None, today: dt.date | None) -> Table:
-    table = read_table(source, QUOTES, options)
+    return settled_quotes(read_table(source, QUOTES, options), today)
+
+
+def settled_quotes(table: Table, today: dt.date | None) -> Table:
     if "maturity" not in table.fields:  # tranches along the top keep their columns
         stack(table, "quote")
     table.require("maturity")

@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from diffcdo.checks import InputError, listing
-from diffcdo.io.cells import Cell, Number, tidy
-from diffcdo.io.files import MOST_BYTES, PathLike, blaming, decoded, marked_encoding, read_bytes
+from diffcdo.checks import InputError, listing, normal_name
+from diffcdo.io.cells import Cell, Number, money
+from diffcdo.io.files import MOST_BYTES, PathLike, blaming, decoded, read_bytes
 from diffcdo.io.options import ReadOptions, cell_range
 from diffcdo.wording import read_option
 
@@ -32,6 +32,9 @@ _RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcCompleted=["'](0|
 class Row(NamedTuple):
     line: int
     cells: Sequence[Cell]
+
+    def at(self, column: int) -> Cell:
+        return self.cells[column] if column < len(self.cells) else ""
 
 
 class Grid(NamedTuple):
@@ -74,7 +77,7 @@ def read_grid(
             raise InputError("is an old or a locked workbook: save it as xlsx, with no password")
         if sheet is not None:
             raise InputError(f"is no workbook, so has no sheet {sheet!r}")
-        text, encoding = _text(data, options.encoding, path)
+        text, encoding = decoded(data, path, options.encoding)
         require_few_cells(sum(map(text.count, [*_DELIMITERS, "\n"])))
 
         def best(delimiter: str) -> tuple[int, int]:
@@ -84,28 +87,13 @@ def read_grid(
             except InputError:
                 return 0, 0
 
-        delimiter = max(_DELIMITERS, key=best)
-        if cells is None and (width := best(delimiter)[0]) > widest + 1:
+        scores = {mark: best(mark) for mark in _DELIMITERS if mark == "," or mark in text}
+        delimiter = max(scores, key=scores.__getitem__)
+        if cells is None and (width := scores[delimiter][0]) > widest + 1:
             raise InputError(f"has about {width:,} columns, and the limit is {widest:,}")
         form = f"{encoding} text, with {_DELIMITERS[delimiter]} between cells"
         filled = _filled(_split(text, delimiter, strict=True), cells, most_rows)
         return Grid(path, filled, form, delimiter == ",")
-
-
-def _text(data: bytes, given: str | None, path: str) -> tuple[str, str]:
-    marked = marked_encoding(data)
-    for encoding in [marked] if marked else ["utf-8", given or "cp1252"]:
-        if (text := decoded(data, encoding)) is not None:
-            if encoding == "cp1252" and not given:
-                odd = re.findall(r"\w*[^\0-\x7f]\w*", text)[:2]
-                warnings.warn(
-                    f"{path} is not UTF-8, so was read as cp1252, which gives {listing(odd)}. If "
-                    f"that is wrong, give {read_option('encoding')}",
-                    stacklevel=1,
-                )
-            return text, encoding
-    advice = f"give {read_option('encoding')}, or save it as UTF-8 or xlsx"
-    raise InputError(f"is not text in {encoding}: {advice}")
 
 
 def _split(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, list[Cell]]]:
@@ -113,7 +101,7 @@ def _split(text: str, delimiter: str, *, strict: bool) -> Iterator[tuple[int, li
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     try:
         for cells in reader:
-            yield reader.line_num, list(map(tidy, cells))
+            yield reader.line_num, list(map(normal_name, cells))
     except csv.Error as error:
         raise InputError(f"row {reader.line_num}: not valid CSV: {error}") from None
 
@@ -155,7 +143,7 @@ def _frame_rows(frame: Any) -> Iterator[tuple[int, list[Cell]]]:
 def _cell(value: Any) -> Cell:
     text = "" if value is None else str(value)
     if isinstance(value, str):
-        return tidy(value)
+        return normal_name(value)
     if text in ("nan", "NaT", "<NA>"):
         return ""
     if isinstance(value, numbers.Real | Decimal) and text[-1].isdigit() and "/" not in text:
@@ -237,7 +225,7 @@ def _chosen(pages: list[Any], wanted: str | None, suits: Suits) -> str:
 def _top_rows(page: Any) -> list[list[Cell]]:
     """The rows that could hold the headings, as text."""
     rows = page.iter_rows(max_row=MOST_TITLES, values_only=True)
-    return [[tidy(str(x)) for x in row if x is not None] for row in rows]
+    return [[normal_name(str(x)) for x in row if x is not None] for row in rows]
 
 
 def _sheet_cell(cell: Any, source: Any, unsettled: bool) -> Cell:
@@ -252,5 +240,5 @@ def _sheet_cell(cell: Any, source: Any, unsettled: bool) -> Cell:
     number, form = Decimal(repr(value)), cell.number_format or ""
     if "%" in re.sub(r'"[^"]*"|[\\_*].', "", form):
         return Number(number.scaleb(2), "%")
-    shown = re.sub(r'["\\]|[_*].', "", form).lower()
-    return Number(number, "%" if "%" in shown else "bp" if "bp" in shown else None)
+    shown = re.sub(r'["\\]|[_*].|\[\$', "", form).lower()
+    return Number(number, "%" if "%" in shown else "bp" if "bp" in shown else None, money(shown))

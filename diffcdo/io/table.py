@@ -8,16 +8,17 @@ from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from typing import TypeVar
 
-from diffcdo.checks import InputError, listing
+from diffcdo.checks import InputError, listing, normal_name
 from diffcdo.choices import Mark
 from diffcdo.io.cells import Cell, is_missing, readings
 from diffcdo.io.headings import CURVE, MATRIX, POOL, QUOTES, Heading, Vocabulary
 from diffcdo.io.options import USED, ReadOptions, mark_used
 from diffcdo.io.sources import Grid, Row
-from diffcdo.market.dates import DateOrder, date_readings, to_date
+from diffcdo.market.dates import DateOrder, date_readings, is_tenor, to_date
 from diffcdo.wording import read_option
 
 _PLAIN = r"[0-9]{0,4}[.,]?[0-9]{1,4}(?<![0-9]{5})"
+_AMOUNT = re.compile(r"[-+]?[\d.,]+ ?[a-z%. ]*([+/] ?[\d.,]+ ?[a-z%]*)?", re.IGNORECASE)
 Value = TypeVar("Value")
 Parser = Callable[[str, str, DateOrder | None], Value]  # of text, its label in errors, and an order
 
@@ -33,7 +34,7 @@ class Table:
     notes: list[str]  # on how it was read
     vocabulary: Vocabulary
     units: dict[str, str] = dataclasses.field(default_factory=dict)  # of each field, and why
-    chosen_by: set[int] = dataclasses.field(default_factory=set)  # the columns of `where`
+    chosen_by: set[int] = dataclasses.field(default_factory=set)  # those of `where` and `ignore`
     # The first is the file's decimal mark, once that is known.
     marks: list[Mark | None] = dataclasses.field(default_factory=list)
     stacked: bool = False  # whether its last two columns are a grid's headings and cells
@@ -54,8 +55,7 @@ class Table:
         warnings.warn(f"{self.place(row)}: {self._shown(row, field)}, {problem}", stacklevel=1)
 
     def place(self, row: Row) -> str:
-        column = self.fields.get("name", len(row.cells))
-        name = "".join(map(str, row.cells[column : column + 1]))[:60]
+        name = self.text(row, "name")[:60]
         shown = f" ({name if name.isprintable() else repr(name)})" if name else ""
         return f"{self.grid.label}, row {row.line}{shown}"
 
@@ -65,7 +65,7 @@ class Table:
         return f"column {text[:60]!r}" if text else f"column {self.fields[field] + 1}"
 
     def cell(self, row: Row, field: str) -> Cell:
-        return row.cells[self.fields[field]] if field in self.fields else ""
+        return row.at(self.fields[field]) if field in self.fields else ""
 
     def text(self, row: Row, field: str) -> str:
         return str(self.cell(row, field))
@@ -116,18 +116,16 @@ class Table:
 
     def keep_where(self, *, strictly: bool = False) -> None:
         """A heading that it lacks may be another file's. A command checks them all together."""
-        texts = [heading.text.casefold() for heading in self.headings]
         for heading, value in self.options.where.items():
             numbered = str(heading).isdecimal() and self.vocabulary is POOL
-            present = numbered or str(heading).strip().casefold() in texts
-            if present or (strictly and USED.get() is None):
+            if numbered or self.columns_headed(heading) or (strictly and USED.get() is None):
                 self.keep_equal(column := self.column(heading), value)
                 self.chosen_by.add(column)
                 mark_used("where", heading)
 
     def keep_equal(self, column: int, value: str) -> None:
-        texts, heading = [str(row.cells[column]) for row in self.rows], self.headings[column].text
-        wanted = [text.casefold() == str(value).casefold() for text in texts]
+        texts, heading = [str(row.at(column)) for row in self.rows], self.headings[column].text
+        wanted = [text.casefold() == normal_name(str(value)).casefold() for text in texts]
         if not any(wanted):
             choices = listing(sorted(set(texts)))
             raise self.error(f"no row has {value!r} in column {heading!r}, only {choices}")
@@ -141,13 +139,16 @@ class Table:
 
     def column(self, named: str | int) -> int:
         """By its heading, or else by its number."""
-        texts = [heading.text.casefold() for heading in self.headings]
-        if isinstance(named, str) and texts.count(named.strip().casefold()) == 1:
-            return texts.index(named.strip().casefold())
-        if str(named).isdecimal() and 1 <= int(named) <= len(texts):
+        if isinstance(named, str) and len(found := self.columns_headed(named)) == 1:
+            return found[0]
+        if str(named).isdecimal() and 1 <= int(named) <= len(self.headings):
             return int(named) - 1
         shown = self.all_headings()
         raise self.error(f"has no one column {named!r}, among {shown}: give a heading or a number")
+
+    def columns_headed(self, text: object) -> list[int]:
+        wanted = normal_name(str(text)).casefold()
+        return [k for k, heading in enumerate(self.headings) if heading.text.casefold() == wanted]
 
     def all_headings(self) -> str:
         return listing([heading.text[:60] for heading in self.headings if heading.text], 15)
@@ -157,10 +158,10 @@ class Table:
         return {k: h for k, h in enumerate(self.headings) if h.text and k not in used}
 
     def holds_numbers(self, column: int) -> bool:
-        """Whether most of what a column holds are numbers, and not all of them 0."""
-        cells = [row.cells[column] for row in self.rows if not is_missing(row.cells[column])]
-        found = [next(iter(ways.values())).value for ways in map(readings, cells[:1000]) if ways]
-        return any(found) and 2 * len(found) >= min(len(cells), 1000)
+        """Whether most of what a column holds are numbers, in any unit, and not all of them 0."""
+        texts = [str(x) for row in self.rows[:1000] if not is_missing(x := row.cells[column])]
+        found = [x for x in texts if readings(x) or (_AMOUNT.fullmatch(x) and not is_tenor(x))]
+        return bool(re.search("[1-9]", "".join(found))) and 2 * len(found) >= len(texts)
 
     def pass_over_the_rest(self, could_be: str | None = None) -> None:
         """With a warning, unless one looks like a field that is misspelt. `could_be` is a field
@@ -175,21 +176,19 @@ class Table:
         }
         for heading in (h for h in unused.values() if h.field(vocabulary) is None):
             near = get_close_matches(heading.key, lacking, 1, 0.85)
-            like_a_tenor = re.fullmatch(r"[\d.]+[a-z]{0,5}", heading.key)
+            like_a_tenor = re.fullmatch(r"[\d.]+( [a-z]{1,5})?", " ".join(heading.words))
             # A spreadsheet may have taken a range like 3-7 for a date.
             like_a_range = vocabulary is QUOTES and heading.text[:1].isdigit()
             if near or like_a_tenor or like_a_range:
                 field = lacking[near[0]] if near else "FIELD"
-                named = read_option("columns", {field: heading.text}, f'"{field}={heading.text}"')
-                advice = f"rename or remove it, or say what it is with {named}"
-                raise self.error(f"unknown column {heading.text!r}: {advice}")
+                raise self.error(f"unknown column {heading.text!r}: {advice_on(heading, field)}")
         if unused:
             advice = ""
             if could_be and could_be not in (*self.fields, *self.options.columns):
-                unknown = {k: h.text for k, h in unused.items() if not h.field(vocabulary)}
-                if text := next((x for k, x in unknown.items() if self.holds_numbers(k)), ""):
-                    named = read_option("columns", {could_be: text}, f'"{could_be}={text}"')
-                    advice = f". If {text!r} holds the {could_be}, give {named}"
+                unknown = (k for k, heading in unused.items() if not heading.field(vocabulary))
+                if any(map(self.holds_numbers, unknown)):
+                    named = read_option("columns", {could_be: "HEADING"})
+                    advice = f". If one holds the {could_be}, give {named}"
             texts = listing([heading.text for heading in unused.values()], 6)
             subject = f"columns {texts} are" if len(unused) > 1 else f"column {texts} is"
             self.warn(f"{subject} not used{advice}")
@@ -238,3 +237,10 @@ class Table:
         if re.fullmatch(r"[2-7]\d{4}", text, re.ASCII):
             return str(self.grid.epoch + dt.timedelta(int(text)))
         return text.replace(",", ".") + unit if unit and re.fullmatch(_PLAIN, text) else text
+
+
+def advice_on(heading: Heading, field: str = "FIELD") -> str:
+    """For a column that is unknown. It names a `field` only where the heading is all but that."""
+    named = read_option("columns", {field: heading.text}, f'"{field}={heading.text}"')
+    ignored = read_option("ignore", [heading.text], f'"{heading.text}"')
+    return f"say what it is with {named}, or leave it out with {ignored}"

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from diffcdo.checks import InputError, Numbers, distinct_names, listing, numbers
+from diffcdo.checks import InputError, Numbers, distinct_names, listing, normal_name, numbers
 from diffcdo.market.dates import is_date, is_tenor, to_maturity
 from diffcdo.numerics.arrays import library_for, on_host, take
 
@@ -25,7 +25,7 @@ _FINITE = (np.isfinite, "finite")
 def labels_of(values: Any) -> Names | None:
     """Those of its first axis. An index of plain numbers, as pandas has by default, is none."""
     if isinstance(values, Mapping):
-        return tuple(map(str, values))
+        return tuple(normal_name(str(key)) for key in values)
     return _words(values.index) if hasattr(values, "iloc") else None
 
 
@@ -80,7 +80,7 @@ def near_name(name: str, known: Sequence[str]) -> str | None:
 
 
 def _words(index: Any) -> Names | None:
-    return None if index.dtype.kind in "iuf" else tuple(map(str, index))
+    return None if index.dtype.kind in "iuf" else tuple(normal_name(str(x)) for x in index)
 
 
 def _places(
@@ -131,7 +131,7 @@ def spelt_out(argument: str, shock: Shock, axes: Sequence[tuple[str, ...]]) -> A
         return library_for(array).broadcast_to(array, shape)
     total = np.zeros(shape)
     for key, value in shock.items():  # type: ignore[union-attr]
-        axis, place = _place(argument, str(key), axes)
+        axis, place = _place(argument, normal_name(str(key)), axes)
         others = [labels for k, labels in enumerate(axes) if k != axis]
         part = spelt_out(f"{argument}[{key!r}]", value, others)
         chosen = np.arange(shape[axis]) == place

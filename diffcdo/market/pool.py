@@ -62,7 +62,8 @@ class Pool(Shown):
         self.parts = tuple(member for member in members if isinstance(member, Part))
         own = [member for member in members if not isinstance(member, Part)]
         direct = distinct_names(own if listed else names) if own or not self.parts else ()
-        self._members = tuple(None if isinstance(m, Part) else str(m) for m in members)
+        spelt = iter(direct)
+        self._members = tuple(None if isinstance(m, Part) else next(spelt) for m in members)
         inner = [part.pool for part in self.parts]
         self.names = tuple(dict.fromkeys([*direct, *(n for pool in inner for n in pool.names)]))
         self._depth = 1 + max((pool._depth for pool in inner), default=0)

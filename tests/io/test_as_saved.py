@@ -1,5 +1,7 @@
 """Other people's files, as they saved them."""
 
+import math
+
 import equinox as eqx
 import pytest
 from support.cli import run, run_json
@@ -75,3 +77,25 @@ def test_par_ois_rates(reference_data):
     rows = checked(reference_data / "as-saved/ig45-ois.csv", *steps)["rows"]
     five_years = next(row for row in rows if row["maturity"].startswith("2030"))
     assert five_years["zero_rate_pct"] == pytest.approx(3.335, abs=0.01)  # from 3.3423% ACT/360
+
+
+def test_itraxx_s_names_and_tranches(reference_data):
+    steps = [("--column", "5Y=Ask"), ("--recovery", "40%")]
+    rows = checked(reference_data / "as-saved/itraxx-names-2022-09-26.csv", *steps)["rows"]
+    assert len(rows) == 124
+    assert rows[0] == {"name": "AXA SA", "notional": 1, "recovery_pct": 40, "5Y_bp": 104.4588}
+    path = reference_data / "as-saved/itraxx-tranches-2022-09-26.xlsx"
+    assert [list(row.values()) for row in checked(path, ("--quote-coupon", "100bp"))["rows"]] == [
+        ["5Y", 0, 3, 48.359, 100],
+        ["5Y", 3, 6, 16.149, 100],
+        ["5Y", 6, 12, 0, 272.53],
+        ["5Y", 12, 100, 0, 54.445],
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:.*check its unit")
+def test_a_loan_tape(reference_data):
+    rows = run_json("check", reference_data / "as-saved/loan-tape.csv", "--unit", "pd=fraction")
+    assert len(rows["rows"]) == 3000
+    expected = [364942.6056, 100 * (1 - 0.974349474), -100 * math.log(1 - 0.337867086)]
+    assert list(rows["rows"][0].values())[1:] == pytest.approx(expected, abs=1e-9)

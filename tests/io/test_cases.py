@@ -65,10 +65,23 @@ REFUSED = {
     "total-last.csv": r"row 7 \(Portfolio total\): adds up",
     "total-first.csv": r"row 2 \(Total\): adds up",
     "average-row.csv": r"row 5 \(Average\): is the average",
-    POOL + "Gesamt,55,,\n": r"row 6 \(Gesamt\): adds up",
-    POOL + "Moyenne,13.75,.375,95.75\n": r"row 6 \(Moyenne\): is the average",
     POOL + "Weighted avg,,,104\n": r"row 6 \(Weighted avg\): is the average",
-    POOL.replace("C,", "Banks total,30,.4,90\nC,"): r"row 4 \(Banks total\): adds up",
+    "settlement-prices.csv --recovery 40%": r"'EOD Price' holds prices.* --quoted-as price",
+    "price-in-heading.csv": r"'5Y Price' holds prices.* --quoted-as price",
+    "price-in-heading.csv --column 5Y=3": r"seems to hold prices.* --quoted-as",
+    "name,recovery,5Y PUF\nA,.4,21\n": r"'5Y PUF' holds upfronts",
+    "hy-bid-ask-prices.csv": r"row 2: column 'bid' is '55'.* may be prices",
+    "Tenor,15-25,25-35\n5Y,99.75,112\n": r"may be prices",
+    "Tenor,Tranche,Mid,Coupon\n5Y,0-15,45,500\n5Y,15-25,18,500\n": r"may be prices, upfronts",
+    ROWS.format("30pc", 250).replace("upfront_pct", "Fee"): r"unknown column 'Fee' has numbers",
+    "Tenor,Tranche,Upfrt Bid,running_bp\n5Y,0-3,30,100\n": r"unknown column 'Upfrt Bid'",
+    "tranches-by-tenor.csv": r"'41.2'.* --quote-coupon",
+    f"forward-rates.csv --date {DATE}": r"forward rates, which are not read",
+    f"rates-across.csv --date {DATE}": r"--instrument ois, swap, deposit or zero",
+    "name,LGD,PD\nA,45,0.01\n": r"'LGD' is '45', with no unit.* --unit lgd=%",
+    "name,LGD,PD\nA,.45,0.5\nB,.45,2\n": r"with no unit.* --unit pd=%",
+    "name,LGD,PD\nA,.45,1\n": r"'PD' is '1', but must be from 0 to below 100%",
+    "name,LGD,1Y PD,5Y PD\nA,.45,0.01,0.04\n": r"each hold pd",
     "stale-formula.xlsx": r"'=Inputs!\$A\$1'.* formulas are worked out",
     f"rate-as-discount.csv --date {DATE}": r"a rate of 335%",
     "same-name-twice.csv": r"'FORD MOTOR' is also written 'Ford Motor', in row 2",
@@ -100,7 +113,21 @@ DOUBTED = {
     POOL.replace("113", "11300"): r"row 3 \(B\): column '5Y' is '11300'",
     POOL.replace("B,20", "B,2000"): r"row 3 \(B\): column 'notional'",
     "name,recovery,tenor,spread_bp\nA,.4,3Y,80\nA,.4,5Y,1.1\n": r"row 3 \(A\).* the tenor before",
-    POOL.replace("notional", "Size"): r"If 'Size' holds the notional",
+    POOL.replace("notional", "Size"): r"'Size' is not used. If one holds the notional",
+    POOL + "Gesamt,55,.4,90\n": r"row 6 \(Gesamt\): .* adds up the other rows",
+    POOL + "Moyenne,13.75,.375,95.75\n": r"row 6 \(Moyenne\): .* is the average",
+    POOL.replace("C,", "Banks total,30,.4,90\nC,"): r"row 4 \(Banks total\): .* a summary",
+    "name,recovery,tenor,spread\nA,.4,5Y,80\nIndex,.4,5Y,70\n": r"row 3 \(Index\): .* a summary",
+    "total-weighted.csv": r"row 6 \(Total\): .* a summary",
+    "index-row.csv": r"row 6 \(Index\): .* a summary",
+    "min-max-rows.csv": r"(?s)row 6 \(Min\): .* a summary.*row 7 \(Max\): .* a summary",
+    "half-in-one-name.csv": r"row 2 \(Alder\): .* --keep 'Alder'",
+    "basket-round-spreads.csv": r"row 2 \(Alder\): .* --keep 'Alder'",
+    "zero-spreads.csv": r"row 3 \(Birch\): column '3Y' is '0', which means that it cannot default",
+    ROWS.format(30, 0): r"row 3: column 'running_bp' is '0', with no upfront",
+    "mixed-currencies.csv": r"column 'notional' has amounts in \$ and ¥ and €",
+    "name,LGD,PD\nA,.45,0.2\nB,.45,0.45\n": r"--unit pd=%",
+    "ig-pool.csv --ignore Sector --keep Total": r"(?s)'Sector' is not used.*'Total' is not used",
     POOL + "Average,10,.4,90\n": r"is it a summary\?",
     "zero-month.csv --date 2026-01-12": r"the 0M contract has ended",
     "two-currencies.csv --date 2014-04-15 --where currency=EUR": r"is in EUR.* --currency",
@@ -115,6 +142,13 @@ def test_what_is_far_off_gets_a_warning_that_names_it(check, given):
 
 HY = [[0, 15, 49.5, 500], [15, 25, 8, 500], [25, 35, -7.5, 500]]
 EQUITY = [[0, 3, 12.5, 500], [3, 6, 0, 520], [6, 9, 0, 270]]
+ITRAXX = [
+    [0, 3, 41.2, 100],
+    [3, 6, 10.4, 100],
+    [6, 12, 0, 178.5],
+    [12, 100, 0, 35.5],
+    [0, 100, 0, 80.5],
+]
 READ = {
     "points-upfront.csv": [[0, 3, 30.1, 100], [3, 7, 5.9, 100]],
     "hy-prices.csv": HY,
@@ -145,6 +179,27 @@ READ = {
     f"zero-month.csv --date {DATE}": [[1, 40, 25, 30, 90], [1, 40, 40, 45, 120]],
     "three-tables.xlsx --cells A4:C6": [[1, 40, 50], [1, 40, 80]],
     "three-tables.xlsx#Sheet!A4:C6": [[1, 40, 50], [1, 40, 80]],
+    "upfront-with-pts.csv": [[0, 3, 30, 100], [3, 7, 4, 100]],
+    "hy-bid-ask-prices.csv --column price_bid=bid --column price_ask=ask": [
+        *([0, 15, 44.5, 500, 100], [15, 25, 0, 500, 50]),
+        *([25, 35, -12.25, 500, 50], [35, 100, -19.125, 500, 25]),
+    ],
+    "tranches-by-tenor.csv --quote-coupon 100bp": ITRAXX,
+    "tranches-by-year.csv --quote-coupon 100bp": ITRAXX,
+    "skew-strikes-down.csv": [
+        [3, 0.355],
+        [7, 0.455],
+        [15, 0.625],
+        [3, 0.375],
+        [7, 0.475],
+        [15, 0.645],
+    ],
+    "skew-decimal-comma.csv": [[3, 0.375], [7.5, 0.475], [15, 0.645]],
+    "skew-fractions.csv": [[3, 0.47436], [7, 0.5662], [15, 0.69364]],
+    "Tenor,Strike,Correlation\n5Y,3,0.3\n5Y,100,1\n": [[3, 0.3]],
+    "total-in-middle.csv": [[1, 40, x] for x in (60, 80, 70, 120, 150)],
+    "basket-round-spreads.csv --keep Alder": [[1, 40, x] for x in (100, 80, 120, 90, 110)],
+    "min-max-rows.csv --ignore Min --ignore Max": [[1, 40, x] for x in (60, 80, 120, 190)],
     "base-correlations.csv": [[15, 0.45], [25, 0.51], [35, 0.57]],
     "Tenor,Tranche,Base corr %\n7Y,0-3,50\n5Y,3-7,55\n5Y,0-3,45\n5Y,7-100,\n": [
         *([3, 0.45], [7, 0.55], [3, 0.5], [7, 0.5])
@@ -167,6 +222,93 @@ def test_curves_are_read_by_code_currency_and_range(check):
     assert check("two-currencies.csv --currency USD", day) == dollars
     assert len(check("three-tables.xlsx#E1:F6", day)[0]) == 5
     assert "row 3" in check("term,zero_rate_pct\n1Y,3.5\n2Y,0.034\n5Y,3.3\n", day)[1]
+
+
+def test_rates_along_the_top_are_the_curve_of_their_date(check):
+    terms, rates = ("1M 3M 6M 1Y 2Y 3Y 5Y 7Y 10Y", "3.96 3.91 3.81 3.66 3.56 3.57 3.71 3.89 4.11")
+    rows = "".join(f"{x},{y}\n" for x, y in zip(terms.split(), rates.split(), strict=True))
+    for kind, heading in (("zero", "zero_rate_pct"), ("ois", "ois_rate_pct")):
+        expected, options = check(f"term,{heading}\n{rows}", "--date 2025-11-18"), "--unit rate=%"
+        options += f" --date 2025-11-18 --instrument {kind}"
+        assert (
+            check("rates-across.csv", options) == check(f"term,Rate\n{rows}", options) == expected
+        )
+    turned = f"term,{terms}\nois_rate_pct,{rates}\n".replace(" ", ",")
+    assert check(turned, "--date 2025-11-18") == expected
+
+
+def test_a_refusal_by_label_has_an_option_that_overrides_it(check):
+    good = check(POOL)
+    assert check(POOL + "Total,55,.4,90\n", "--ignore Total") == good
+    assert check(POOL + "Source:vendor\n", "--ignore Source:vendor") == good
+    assert check(POOL + "Total,55,.4,90\n", "--keep Total")[0][-1]["name"] == "Total"
+    assert check(POOL + "a,7,.4,60\n", "--keep a")[0][-1]["name"] == "a"
+    misspelt = POOL.replace("\n", ",50\n").replace("5Y,50", "5Y,7Yeer")
+    assert '--ignore "7Yeer"' in check(misspelt, status=2)[1]
+    assert check(misspelt, "--ignore 7Yeer") == good
+
+
+def test_ranges_beside_a_spread_are_no_tenors(check):
+    rows, said = check("screen-with-ranges.csv --tenor 5Y --recovery 40%")
+    assert [row["5Y_bp"] for row in rows] == [104.5, 117, 74, 166.5]
+    assert "'3M Low', '3M High', '3M Avg' are not used" in said
+
+
+def test_a_hint_about_prices_reads_them_as_prices(check):
+    priced = Path("settlement-prices-reshaped.csv").read_text().replace("5Y", "Price")
+    assert (
+        '--quoted-as price, and their tenor, as in --column "5Y=Price"'
+        in check(priced, "--quoted-as price", 2)[1]
+    )
+    rows, said = check(priced, "--quoted-as price --column 5Y=Price")
+    assert ([row["5Y_upfront_pct"] for row in rows], said) == (
+        [5.18, 10.49, -0.61, -1.53, -2.24],
+        "",
+    )
+
+
+def test_currencies_in_a_workbook_s_formats_are_seen(tmp_path):
+    rows, formats = [["name", "notional"], ["A", 5], ["B", 6]], {"B2": '"$"0', "B3": "[$€-407] 0"}
+    (tmp_path / "in.xlsx").write_bytes(workbook(rows, formats))
+    with pytest.warns(UserWarning, match=r"amounts in \$ and €"):
+        dc.read_pool(tmp_path / "in.xlsx")
+
+
+def expected_loss(path, years, **options):
+    options = dc.ReadOptions(**options)
+    pool = dc.read_pool(path, options=options)
+    market = dc.read_market(path, FLAT, date=DATE, options=options)
+    losses = (1 - np.asarray(market.recoveries)) * (1 - np.asarray(market.survival(years)))
+    return np.average(losses, weights=pool.notionals)
+
+
+def test_a_loan_tape_s_expected_loss_is_ead_times_lgd_times_pd(tmp_path):
+    assert_within(expected_loss("loan-tape.csv", 1), 0.010367, atol=5e-7)
+    ead, lgd, pd = np.loadtxt("loan-tape.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3)).T
+    exact = np.average(lgd * pd, weights=ead)
+    assert_within(expected_loss("loan-tape.csv", 5, tenor="5Y"), exact, rtol=1e-12)
+    for heading, years in (("PD", 1), ("5Y PD", 5), ("PD_6m", 0.5), ("Default probability", 1)):
+        (tmp_path / "in.csv").write_text(Path("loan-tape.csv").read_text().replace("PD", heading))
+        assert_within(expected_loss(tmp_path / "in.csv", years), exact, rtol=1e-12)
+
+
+def test_a_loan_s_fields_give_way_to_the_usual_ones_unless_they_are_named(check):
+    both = "name,notional,EAD,recovery,LGD,5Y,PD\nA,1,2,.4,.5,70,.02\n"
+    rows, said = check(both)
+    assert rows == [{"name": "A", "notional": 1, "recovery_pct": 40, "5Y_bp": 70}]
+    assert "'EAD', 'LGD', 'PD' are not used" in said
+    rows, _ = check(both, "--column EAD=EAD --column LGD=LGD --column PD=PD")
+    assert list(rows[0].values()) == ["A", 2, 50, pytest.approx(-100 * np.log(0.98))]
+
+
+def test_a_name_is_the_same_in_every_format(tmp_path):
+    market = dc.read_market("nbsp.csv", FLAT, date=DATE)
+    assert dc.read_book("nbsp.toml").trades[0].name == market.names[:1] == ("Birch Mills",)
+    (tmp_path / "in.csv").write_text("name\nSocie\u0301te\u0301\u202fA\nB\n", "utf-8")
+    trade = '[[trades]]\npool = "P"\nn = 1\nmaturity = "5Y"\n[pools.P]\n'
+    (tmp_path / "in.toml").write_text(trade + 'members = ["Société\\u00a0A", "B "]', "utf-8")
+    pools = (dc.read_pool(tmp_path / "in.csv"), dc.read_trade(tmp_path / "in.toml").pool)
+    assert {pool.members for pool in pools} == {("Société A", "B")}
 
 
 def test_day_numbers_count_from_the_workbook_s_own_epoch(tmp_path):

@@ -435,6 +435,26 @@ def test_however_a_pool_is_written_it_is_read_exactly_or_refused(write):
 
 def test_a_row_of_totals_is_refused_but_a_credit_called_total_is_not(write):
     pool = "name,notional\nA\N{NO-BREAK SPACE}Inc,1\nB,2\nTotal,{}\n"
-    assert dc.read_pool(write(pool.format(2))).names == ("A Inc", "B", "Total")
-    with pytest.raises(dc.InputError, match=r"row 4 \(Total\): adds up the rows above"):
+    with pytest.warns(UserWarning, match="is it a summary"):
+        assert dc.read_pool(write(pool.format(2))).names == ("A Inc", "B", "Total")
+    with pytest.raises(dc.InputError, match=r"row 4 \(Total\): adds up the other rows"):
         dc.read_pool(write(pool.format(3)))
+
+
+@pytest.mark.filterwarnings("ignore:.*was read as cp1252")
+@pytest.mark.parametrize("name", ["ÅÄÖ", "€", "½ É", "Nestlé", "Łódź", "トヨタ"])
+def test_text_that_is_no_prose_is_still_read_in_its_own_encoding(write, name):
+    for count in (1, 40):
+        names = tuple(f"{name}{k}" for k in range(count))
+        text = "name\n" + "\n".join(names)
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"):
+            assert dc.read_pool(write(text, encoding)).names == names
+        page = {"Łódź": "windows-1250", "トヨタ": "shift_jis"}.get(name)
+        for encoding in (page or "cp1252", "utf-8"):  # one option serves all of a command's files
+            options = dc.ReadOptions(encoding=page)
+            assert dc.read_pool(write(text, encoding), options=options).names == names
+
+
+def test_a_book_is_no_data_frame():
+    with pytest.raises(dc.InputError, match="path must be that of a text file, not a DataFrame"):
+        dc.read_book(pd.DataFrame({"id": ["a"]}))
