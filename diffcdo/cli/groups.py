@@ -20,7 +20,7 @@ from diffcdo.market.dates import Conventions, to_date
 from diffcdo.market.series import require_started
 
 if TYPE_CHECKING:
-    from diffcdo.io.pools import PoolRows
+    from diffcdo.io.pool_rows import PoolRows
 
 GIVEN: ContextVar[dict[str, Any]] = ContextVar("the options that are not at their defaults")
 PrecisionOption = Annotated[
@@ -99,7 +99,7 @@ class Inputs(PoolReading, Discounting):
         return pool_of(rows), market_of(rows, discount, *terms)
 
     def pool_rows(self) -> "PoolRows":
-        from diffcdo.io.pools import pool_rows
+        from diffcdo.io.pool_rows import pool_rows
 
         return pool_rows(self.pool, self.pool_options(), self.today)
 

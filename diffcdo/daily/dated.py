@@ -11,7 +11,8 @@ from diffcdo.io.curves import curve_in, settle_curve
 from diffcdo.io.headings import CURVE, POOL, QUOTES
 from diffcdo.io.layout import find_table, with_rows_checked
 from diffcdo.io.options import ReadOptions
-from diffcdo.io.pools import PoolRows, market_of, pool_of, rows_in
+from diffcdo.io.pool_rows import PoolRows, rows_in
+from diffcdo.io.pools import market_of, pool_of
 from diffcdo.io.quotes import settled_quotes, targets_in
 from diffcdo.io.sources import Row, Source
 from diffcdo.io.table import Table

@@ -4,6 +4,7 @@
 """
 
 import datetime as dt
+from decimal import Decimal
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,14 +12,14 @@ from jaxtyping import Array, Float
 from diffcdo.checks import distinct_names, listing
 from diffcdo.choices import Interpolation
 from diffcdo.io import quantities
-from diffcdo.io.cells import readings
+from diffcdo.io.cells import Number, readings
 from diffcdo.io.files import blaming
 from diffcdo.io.grids import stack
 from diffcdo.io.headings import MATRIX, SURFACE, strikes_in
 from diffcdo.io.layout import MOST_MATRIX_NAMES, read_table
 from diffcdo.io.options import ReadOptions
 from diffcdo.io.quote_cells import row_strikes, warn_of_thin
-from diffcdo.io.sources import Source
+from diffcdo.io.sources import Row, Source
 from diffcdo.io.table import Table
 from diffcdo.market.dates import Maturity, length_of, to_maturity
 from diffcdo.market.series import in_series
@@ -194,11 +195,14 @@ def surface_in(table: Table, today: dt.date | None) -> BaseCorrelation:
 
 def _detachments(table: Table) -> np.ndarray:
     """From a column of their own, or of tranches like 3-7%."""
-    if "tranche" not in table.fields and any(map(strikes_in, table.texts("detach"))):
-        table.fields["tranche"] = table.fields.pop("detach")
     if "detach" not in table.fields and "tranche" in table.fields:
         return row_strikes(table)[1]
     table.require("detach")
+    k = table.fields["detach"]
+    for place, (line, cells) in enumerate(table.rows):
+        if tranche := strikes_in(str(cells[k])):
+            top = Number(Decimal(str(tranche[1])), "%" if "%" in str(cells[k]) else None)
+            table.rows[place] = Row(line, [*cells[:k], top, *cells[k + 1 :]])
     detach = quantities.required(table, "detach", quantities.STRIKE)
     warn_of_thin(table, "detach", detach)
     return detach

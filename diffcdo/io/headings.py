@@ -20,10 +20,12 @@ _TERM = (
 )
 _NAMES = (
     "name company companyname referenceentity entity entityname issuer issuername obligor credit "
-    "constituent ticker shortname names borrower loanid loan"
+    "constituent ticker shortname names "
+    "obligorname obligorid borrower borrowername borrowerid loanid loan"
 )
 _PD = (
-    "pd defaultprobability probabilityofdefault defaultprob probdefault cumulativepd cumpd annualpd"
+    "pd defaultprobability probabilityofdefault defaultprob probdefault cumulativepd cumpd "
+    "annualpd oneyearpd"
 )
 AMOUNTS = "amount nominal facevalue faceamount paramount wgt"
 POOL: Vocabulary = {
@@ -33,6 +35,7 @@ POOL: Vocabulary = {
     "notional": "notional weight weights indexweight weighting exposure principal " + AMOUNTS,
     "hazard": "hazard hazardrate intensity defaultintensity",
     "pd": _PD,
+    "horizon": "horizon pdhorizon horizonyears horizonmonths",
     "lgd": "lgd lossgivendefault",
     "ead": "ead exposureatdefault",
     "coupon": "coupon cdscoupon runningcoupon",

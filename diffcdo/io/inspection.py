@@ -1,6 +1,7 @@
 """How a file is read: what `diffcdo check` shows."""
 
 import datetime as dt
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -24,7 +25,8 @@ from diffcdo.io.headings import (
 )
 from diffcdo.io.layout import read_table
 from diffcdo.io.options import ReadOptions
-from diffcdo.io.pools import pool_of, pool_rows, quotes_of
+from diffcdo.io.pool_rows import pool_rows
+from diffcdo.io.pools import pool_of, quotes_of
 from diffcdo.io.quote_cells import QuoteCells
 from diffcdo.io.quote_terms import quotes_in
 from diffcdo.io.quotes import built, expected_losses, quotes_table
@@ -34,7 +36,7 @@ from diffcdo.market.dates import DAYS_A_YEAR, is_date, is_tenor
 from diffcdo.market.pool import Pool
 
 Rows = list[dict[str, Any]]
-_RATES = ("rate", "rates", "forward", "forwardrate", "forwardrates", "fwd", "fwdrate")
+_RATES = re.compile(r"rates?|.*(forward|fwd)(s|rates?|curve)?")
 
 
 def inspected(
@@ -70,44 +72,51 @@ def inspected(
 
 
 def _kind(source: Source, options: ReadOptions) -> Holds:
-    def kinds(row: Row) -> list[Holds]:
-        found: list[Holds] = []
-        for heading in (Heading.of(cell) for cell in row.cells[:100] if isinstance(cell, str)):
-            pool, quotes, curve = (heading.field(each) or "" for each in (POOL, QUOTES, CURVE))
-            if quotes in ("attach", "tranche") or strikes_in(quotes):
-                found.append("quotes")
-            elif heading.field(SURFACE) == "detach" or heading.key.startswith("basecorr"):
-                found.append("base-correlations")
-            elif curve in ("discount_factor", "zero_rate", "par_rate") or heading.key in _RATES:
-                found.append("curve")
-            elif pool in ("recovery", "notional", "hazard", "spread", "pd") or is_tenor(pool):
-                found.append("pool")
-        return found
+    def signs(row: Row) -> list[Holds]:
+        return [x for cell in row.cells[:100] if isinstance(cell, str) and (x := _sign(cell))]
 
-    grid = read_grid(source, options, lambda row: len(kinds(row)), most_rows=MOST_TITLES)
-    found = max(map(kinds, grid.rows[:MOST_TITLES]), key=len, default=[])
-    fields = {
-        Heading.of(str(x)).field(each)
-        for row in grid.rows[:MOST_TITLES]
-        for x in row.cells[:50]
-        for each in (QUOTES, SURFACE)
-    }
+    grid = read_grid(source, options, lambda row: len(signs(row)), most_rows=MOST_TITLES)
+    rows, given = grid.rows[:MOST_TITLES], {*options.columns} - {"date", "name"}
+    found = max(map(signs, rows), key=len, default=[])
+    headings = [Heading.of(str(cell)) for row in rows for cell in row.cells[:50]]
+    fields = {x.field(vocabulary) for x in headings for vocabulary in (QUOTES, SURFACE, MATRIX)}
     if "base_correlation" in fields and found and not fields & {*QUOTED_KINDS, "expected_loss"}:
         return "base-correlations"
-    if grid.rows and (of_grid := _kind_of_grid(grid.rows)):
+    if options.instrument and "name" not in fields:
+        return "curve"
+    if rows and (of_grid := _kind_of_grid(rows)):
         return of_grid
+    if "base-correlations" in found and not ("quotes" in found or "name" in fields):
+        return "base-correlations"
     for kind, vocabulary in (("quotes", QUOTES), ("curve", CURVE), ("pool", POOL)):
-        if kind in found or {*options.columns} - {"date", "name"} & {*vocabulary}:
+        if kind in found or given & {*vocabulary}:
             return kind  # type: ignore[return-value]
-    texts = [[str(cell).casefold() for cell in row.cells] for row in grid.rows[:MOST_TITLES]]
+    texts = [[str(cell).casefold() for cell in row.cells] for row in rows]
     # A matrix has its last row's name among its headings, or else a column of correlations.
     if any(texts[-1][0] in above[1:] or "correlation" in above for above in texts[:-1]):
         return "matrix"
-    if any(Heading.of(x).field(POOL) == "name" for row in texts for x in row[:50]):
+    if "name" in fields:
         return "pool"
-    if grid.rows and all(readings(cell) for cell in grid.rows[0].cells):
+    if rows and all(map(readings, rows[0].cells)):
         raise InputError(f"{grid.label}: has only numbers: it needs names, and a row of headings")
     raise InputError(f"{grid.label}: its headings do not show what it holds: give --holds")
+
+
+def _sign(text: str) -> Holds | None:
+    """The kind of file that a heading suggests."""
+    heading = Heading.of(text)
+    pool, quotes, curve = (heading.field(each) or "" for each in (POOL, QUOTES, CURVE))
+    if quotes in ("attach", "tranche") or strikes_in(quotes):
+        return "quotes"
+    if heading.field(SURFACE) == "detach" or heading.key.startswith("basecorr"):
+        return "base-correlations"
+    if curve in ("discount_factor", "zero_rate", "par_rate") or _RATES.fullmatch(heading.key):
+        return "curve"
+    return (
+        "pool"
+        if pool in ("recovery", "notional", "hazard", "spread", "pd") or is_tenor(pool)
+        else None
+    )
 
 
 def _kind_of_grid(rows: list[Row]) -> Holds | None:

@@ -19,7 +19,9 @@ from diffcdo.market.dates import is_tenor, to_maturity
 from diffcdo.market.labels import name_key
 from diffcdo.wording import read_option
 
-_STATISTIC = "(sub|grand)?-?totals?|sum|average|avg|mean|median|(min|max)(imum)?|st(d ?)?dev|count"
+_STATISTIC = (
+    r"(sub|grand)?-?totals?|sum|average|avg|mean|median|(min|max)(imum)?|st(d)?\W*dev|count"
+)
 _WHOLE = r"index|portfolio|pool|basket|overall|all names"
 _SUMMARY = re.compile(  # like "Banks total", "Average spread", "Index (125)" or "CDX IG 45"
     rf"(.*\W)?({_STATISTIC}|{_WHOLE})( (spreads?|notional|names|of .*))?[\W\d]*|(cdx|itraxx)\b.*",
@@ -79,6 +81,7 @@ def _check_summaries(table: Table, kept: Container[str]) -> None:
     """Of the first and last rows, and of any with a summary's label."""
     names = table.texts("name")
     labelled = np.array([x not in kept and bool(_SUMMARY.fullmatch(x[:200])) for x in names])
+    labelled &= 2 * labelled.sum() <= len(names)  # or else that is how its credits are named
     fields = [f for f in table.fields if f in ("notional", "spread", "hazard", "pd") or is_tenor(f)]
     columns = {field: _column(table, field) for field in fields if "tenor" not in table.fields}
     suspects = [*np.flatnonzero(labelled)[:_MOST_LABELLED].tolist(), 0, len(names) - 1]

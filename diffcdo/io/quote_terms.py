@@ -158,6 +158,9 @@ def _check_seniority(cells: QuoteCells, quotes: list[Quote]) -> None:
         if junior.upfront == senior.upfront == 0 and junior.running < senior.running:
             advice = f". If it is an upfront, {give_coupon()}" * (junior.attach == 0)
             cells.warn(junior.place, _RUNNING[::-1], f"a spread below {above}{advice}")
+        elif junior.upfront == senior.upfront == 0 and junior.running == senior.running:
+            doubt = f"the same as {above}: if it is a coupon, its upfront is missing"
+            cells.warn(junior.place, _RUNNING[::-1], doubt)
         elif junior.running <= senior.running and junior.upfront < senior.upfront:
             advice = "check that upfronts and prices are not mixed up"
             doubt = f"and is worth less than {above}: {advice}"
@@ -204,6 +207,13 @@ def _upfronts_among_spreads(cells: QuoteCells, with_coupon: np.ndarray) -> np.nd
     """The cells of spreads that hold upfronts. With no coupon for it, such a cell is refused,
     unless its heading says that it is a spread."""
     among, strips = np.zeros(cells.attach.shape, bool), dict[Maturity, list[Place]]()
+    for at in places(
+        cells.filled(("running",)) & cells.filled(("quote",)) & ~cells.filled(UPFRONTS)
+    ):
+        running, other = (cells.written(at, (kind,)).value for kind in ("running", "quote"))
+        if not running / 2 <= other <= 2 * running:  # so it is no bid or mid of the same spread
+            problem = "which is not the running spread beside it, so may be an upfront or a price"
+            raise cells.error(at, ("quote",), f"{problem}: give {_say_points(cells)}")
     for at in places(cells.filled(SPREADS) & ~cells.filled(UPFRONTS)):
         strips.setdefault(cells.maturities[at[0]], []).append(at)
     for strip in strips.values():
@@ -237,10 +247,17 @@ def _require_no_points(
     first, rising = tranches[0], all(a.value < b.value for a, b in itertools.pairwise(written))
     equity = cells.attach[first] == 0 and written[0].value <= 100 and with_coupon[first]
     if (rising and len(tranches) > 1) or (equity and not upfronts):
-        advice = "head the column price or upfront, as in 'Price Bid', if it holds only those"
-        spreads = f"If it holds spreads, give {read_option('units', {'running': 'bp'})}"
         problem = "and the quotes of its maturity may be prices, upfronts or spreads"
-        raise cells.error(first, SPREADS, f"{problem}: {advice}. {spreads}")
+        spreads = read_option("units", {"running": "bp"})
+        advice = f"give {_say_points(cells)}, or for spreads {spreads}"
+        raise cells.error(first, SPREADS, f"{problem}: {advice}")
+
+
+def _say_points(cells: QuoteCells) -> str:
+    if cells.by_column:
+        return "headings like '0-15 price' or '0-15 upfront'"
+    options = " or ".join(read_option("columns", {kind: "HEADING"}) for kind in UPFRONTS)
+    return f"{options} (price_bid, price_ask and so on for two sides)"
 
 
 def _like_upfronts(cells: QuoteCells, strip: list[Place]) -> dict[Place, str]:

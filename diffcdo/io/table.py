@@ -199,7 +199,7 @@ class Table:
     def _shown(self, row: Row, field: str) -> str:
         text = self.text(row, field)[:60]
         in_grid = self.stacked and self.fields[field] == len(self.headings) - 1
-        heading = f"column {row.cells[-2]!r}" if in_grid else self.heading(field)
+        heading = f"column {str(row.cells[-2])!r}" if in_grid else self.heading(field)
         return f"{heading} is {repr(text) if text else 'empty'}"
 
     def _of_other_tables(self) -> str:

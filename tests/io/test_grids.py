@@ -20,7 +20,9 @@ def either_way(tmp_path, rows):
 
 
 @pytest.mark.parametrize("corner", ["", "maturity", "detachment", "Strike / Tenor", "Skew"])
-@pytest.mark.parametrize("strikes", ["3% 7% 15%", "3 7 15", "0-3 3-7 7-15", "0.03 0.07 0.15"])
+@pytest.mark.parametrize(
+    "strikes", ["3% 7% 15%", "3 7 15", "0-3 3-7 7-15", "0.03 0.07 0.15", "3% 3-7% 7-15%corr"]
+)
 def test_base_correlations(tmp_path, corner, strikes):
     rows = [[corner, *strikes.split()], ["3Y", *SKEW[0]], ["5Y", *SKEW[1]]]
     for path in either_way(tmp_path, rows):
