@@ -6,6 +6,7 @@ from diffcdo.errors import InputError
 
 # For models, their calibration and their risk.
 Interpolation = Literal["correlation", "expected-loss"]
+Extrapolation = Literal["flat", "linear"]
 Method = Literal["tranche-loss", "probability", "at-the-money"]
 Weighting = Literal["notional", "risk"]
 MapWith = Literal["market-recovery", "fixed-recovery"]

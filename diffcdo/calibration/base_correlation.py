@@ -28,7 +28,7 @@ class Strips(NamedTuple):
     The bootstrap takes one step for each of these rows.
     """
 
-    kind: BaseCorrelation  # gives the recovery and the interpolation
+    kind: BaseCorrelation  # gives the recovery, the interpolation and the extrapolation
     quotes: TrancheQuotes
     strips: list[list[int]]
 
@@ -78,8 +78,9 @@ class Strips(NamedTuple):
     def surface(self, correlations: Any, interpolation: Any = None) -> BaseCorrelation:
         maturities = [self.quotes.maturity[strip[0]] for strip in self.strips]
         grid = (on_host(correlations)[None, None] * self.spreading).sum(2)
-        recovery, how = self.kind.recovery, interpolation or self.kind.interpolation
-        return BaseCorrelation(self.strikes, maturities, grid, recovery=recovery, interpolation=how)
+        kept: Any = {"recovery": self.kind.recovery, "extrapolation": self.kind.extrapolation}
+        how = interpolation or self.kind.interpolation
+        return BaseCorrelation(self.strikes, maturities, grid, interpolation=how, **kept)
 
 
 def find_strips(kind: BaseCorrelation, quotes: TrancheQuotes, market: Market) -> Strips:

@@ -24,7 +24,6 @@ from diffcdo.models.base import Model
 from diffcdo.models.copulas.gaussian import MOST_FITTED_CORRELATION, GaussianCopula
 from diffcdo.numerics.arrays import epsilon
 from diffcdo.numerics.derivatives import implicit
-from diffcdo.numerics.interpolation import linear
 from diffcdo.numerics.loops import map_each
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import find_root
@@ -203,7 +202,7 @@ def _skew(problem: Problem) -> Float[Array, " strike"]:
     recovery, strikes = problem.bound.recovery, problem.payoff.detach
     stated = problem.bound.stated_skew(problem.payoff, problem.curves, problem.engine)
     if stated is not None:
-        return linear(strikes, *stated)
+        return stated
     args = (problem.with_model(None), recovery, problem.final_losses())
     fixed, guess = jax.lax.stop_gradient(args), jnp.full((len(strikes), 1), 0.4)
     root = find_root(

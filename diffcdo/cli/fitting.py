@@ -13,7 +13,7 @@ import numpy as np
 from typer import Argument, Exit, Option
 
 import diffcdo as dc
-from diffcdo.choices import Interpolation, Objective
+from diffcdo.choices import Extrapolation, Interpolation, Objective
 from diffcdo.cli.copulas import ELLIPTICAL, ByName
 from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Parts
@@ -70,6 +70,10 @@ def calibrate(
     interpolation: Annotated[
         Interpolation | None, Option(help="Of base correlation. By default in correlation.")
     ] = None,
+    extrapolation: Annotated[
+        Extrapolation | None,
+        Option(help="Of base correlation, below the first strike. By default flat."),
+    ] = None,
     alpha: Annotated[float | None, Option(help="Of dic. By default 0.2.")] = None,
     armageddon_bp: Annotated[
         float | None, Option(help="For dic, the yearly rate of an event that takes every name.")
@@ -94,7 +98,8 @@ def calibrate(
             "compound correlations are no model, so take no --out, --objective, --max-steps, "
             "--tolerance-bp, --stochastic-recovery or --arbitrage"
         )
-    only_with("--kind base-correlation", kind == "base-correlation", interpolation=interpolation)
+    for_skew = {"interpolation": interpolation, "extrapolation": extrapolation}
+    only_with("--kind base-correlation", kind == "base-correlation", **for_skew)
     for_dic = {"alpha": alpha, "armageddon_bp": armageddon_bp, "smoothness": smoothness}
     only_with("--kind dic", kind == "dic", **for_dic)
     start.check_by_name()
@@ -112,7 +117,7 @@ def calibrate(
         if start.file:
             return start.elliptical(kind, parts.recovery(), inputs.options())
         armageddon = None if armageddon_bp is None else armageddon_bp / 1e4
-        settings = {"interpolation": interpolation, "alpha": alpha, "armageddon": armageddon}
+        settings = {**for_skew, "alpha": alpha, "armageddon": armageddon}
         given = {name: value for name, value in settings.items() if value is not None}
         return MODELS[kind](recovery=parts.recovery(), **given)
 

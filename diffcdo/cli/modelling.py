@@ -11,7 +11,7 @@ import numpy as np
 from typer import Option
 
 import diffcdo as dc
-from diffcdo.choices import MapWith, Method, Weighting
+from diffcdo.choices import Extrapolation, MapWith, Method, Weighting
 from diffcdo.cli.copulas import Copulas
 from diffcdo.cli.groups import Inputs
 from diffcdo.cli.output import note
@@ -78,6 +78,13 @@ class Modelling(Copulas, Parts):
     map_with: Annotated[
         MapWith | None, Option(help="For --fixed-recovery. By default market-recovery.")
     ] = None
+    extrapolation: Annotated[
+        Extrapolation | None,
+        Option(
+            help="Of base correlation, below the first strike. By default linear if it is mapped, "
+            "and otherwise flat, or as it was saved."
+        ),
+    ] = None
     factor_correlation: Annotated[
         str | None,
         Option(
@@ -109,12 +116,15 @@ class Modelling(Copulas, Parts):
         self.check()
         engine = self.chosen_engine()
         if self.model is None:
+            only_with("a base correlation", False, extrapolation=self.extrapolation)
             pool, market = inputs.read()
             copula = self.spelt_copula(self.recovery(), inputs.options())
             inputs.check_all_used()
             return pool, market, copula, engine
         fits = {path: loaded(path, inputs, self.recovery()) for path in self.model}
         first = fits[self.model[0]]
+        is_surface = isinstance(first.model, dc.BaseCorrelation)
+        only_with("a base correlation", is_surface, extrapolation=self.extrapolation)
         pool, market = inputs.read(first.conventions)
         members = members_of(fits, inputs, pool, market)
         model, for_tranches = first.model, engine or first.engine
@@ -126,6 +136,8 @@ class Modelling(Copulas, Parts):
             if self.paths is not None and self.engine is None and not self.importance_sampling:
                 sobol = self.sobol is not False
                 for_tranches = dc.SemiAnalytic(self._key(), paths=self.paths, sobol=sobol)
+        elif self.extrapolation is not None:
+            model = dataclasses.replace(model, extrapolation=self.extrapolation)  # type: ignore[call-arg]
         for path, saved in fits.items():
             by_name = any(each.in_market_order for each in saved.model.parameter_specs())
             if by_name and saved.names != market.names:
@@ -221,4 +233,5 @@ class Modelling(Copulas, Parts):
             self.mapping or "tranche-loss",
             weighting=self.weighting or "notional",
             map_with=self.map_with or "market-recovery",
+            extrapolation=self.extrapolation or "linear",
         )

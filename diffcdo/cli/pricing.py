@@ -247,7 +247,8 @@ def _tranches(trades: "dc.Tranche | dc.NthToDefault", user: str) -> "dc.Tranche"
 
 def fitted(inputs: Inputs, modelling: Modelling, quotes: Path) -> "dc.Fit":
     modelling.check()
-    (pool, market), kind = inputs.read(), dc.BaseCorrelation(recovery=modelling.recovery())
+    (pool, market), below = inputs.read(), modelling.extrapolation or "flat"
+    kind = dc.BaseCorrelation(recovery=modelling.recovery(), extrapolation=below)
     quoted = inputs.quotes(quotes, pool, market)
     fit = dc.calibrate(kind, quoted, market, engine=modelling.chosen_engine())
     require_fit(bool(fit.converged), fit.message)

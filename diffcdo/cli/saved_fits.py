@@ -78,6 +78,7 @@ def caveats_of(
         f"was fitted with {saved.conventions} conventions": saved.conventions != market.conventions,
         "was fitted with another engine": not isinstance(saved.engine, type(engine)),
         "holds a fit that missed its tolerances": not saved.converged,
+        **{f"holds a fit in which {caveat}": True for caveat in saved.caveats},
         f"has no index basis for {listing(outsiders, 3)}, which stay as quoted": bool(outsiders),
     }
     return [caveat for caveat, applies in caveats.items() if applies]

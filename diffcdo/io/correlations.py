@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import distinct_names, listing
-from diffcdo.choices import Interpolation
+from diffcdo.choices import Extrapolation, Interpolation
 from diffcdo.io import quantities
 from diffcdo.io.cells import Number, readings
 from diffcdo.io.files import blaming
@@ -143,6 +143,7 @@ def read_base_correlations(
     *,
     recovery: Recovery | None = None,
     interpolation: Interpolation = "correlation",
+    extrapolation: Extrapolation = "flat",
     options: ReadOptions | None = None,
 ) -> BaseCorrelation:
     """The surface in a file, workbook or data frame. Where a maturity lacks one of the others'
@@ -150,7 +151,7 @@ def read_base_correlations(
 
     Args:
         path: a CSV, TSV or xlsx file, or a data frame.
-        recovery, interpolation: as for `BaseCorrelation`. Give those that the vendor used.
+        recovery, interpolation, extrapolation: as for `BaseCorrelation`. Give the vendor's own.
         options: what the file does not say of itself, as `ReadOptions`.
 
     Returns:
@@ -162,7 +163,9 @@ def read_base_correlations(
     """
     found = surface_in(read_table(path, SURFACE, options), None)
     terms = (found.strikes, found.maturities, found.correlations)
-    return BaseCorrelation(*terms, recovery=recovery, interpolation=interpolation)
+    return BaseCorrelation(
+        *terms, recovery=recovery, interpolation=interpolation, extrapolation=extrapolation
+    )
 
 
 def surface_in(table: Table, today: dt.date | None) -> BaseCorrelation:

@@ -19,7 +19,7 @@ from diffcdo.market.basis import IndexBasis
 from diffcdo.market.dates import Conventions, to_conventions, to_date, to_maturities
 from diffcdo.models.base import Model
 
-_FORMAT, _VERSION = "diffcdo-model", 3  # each only adds kinds and fields to the one before
+_FORMAT, _VERSION = "diffcdo-model", 4  # each only adds kinds and fields to the one before
 _PARTS = {"factors": FACTORS, "recovery": RECOVERIES}
 
 
@@ -33,6 +33,7 @@ class SavedModel(Shown):
             alphas.
         date, conventions, engine: those of the fit.
         converged: whether the fit was within its tolerances.
+        caveats: those of the fit. A file of version 3 or earlier has none.
 
     Examples:
         >>> dc.save_model(fit, "model.json")
@@ -49,6 +50,7 @@ class SavedModel(Shown):
     date: dt.date = eqx.field(static=True)
     conventions: Conventions = eqx.field(static=True)
     converged: bool = eqx.field(static=True)
+    caveats: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 def save_model(fit: Fit, path: PathLike) -> None:
@@ -72,6 +74,7 @@ def save_model(fit: Fit, path: PathLike) -> None:
         "conventions": market.conventions,
         "engine": DEFAULT.label if by_default else kind_of(fit.engine, ENGINES),
         "converged": bool(fit.converged),
+        "caveats": fit.caveats,
         "model": _describe(MODELS, fit.model),
         "names": market.names,
         "basis": None if market.basis is None else _describe_basis(market.basis),
@@ -113,7 +116,7 @@ def load_model(path: PathLike) -> SavedModel:
                 f"up to version {_VERSION}: a later version needs a later diffcdo"
             )
         try:
-            return _restore(content)
+            return _restore(content if version >= 4 else _as_version_4(content))
         except KeyError as error:
             raise InputError(f"is damaged: {error} is missing or unknown") from None
         except (TypeError, AttributeError) as error:
@@ -158,7 +161,17 @@ def _build_basis(basis: dict[str, Any]) -> IndexBasis:
     return IndexBasis(numbers("basis factors", given, *rule, shape=shape), maturities, names)
 
 
+def _as_version_4(content: dict[str, Any]) -> dict[str, Any]:
+    """Until then a fit had no caveats, and a surface was flat below its first strike."""
+    model = dict(content["model"].items())
+    if model["kind"] == "base-correlation":
+        model.setdefault("extrapolation", "flat")
+    return content | {"model": model, "caveats": []}
+
+
 def _restore(content: dict[str, Any]) -> SavedModel:
+    if not isinstance(caveats := content["caveats"], list):
+        raise InputError(f"is damaged: its caveats are {caveats!r}, but must be a list")
     basis = None if content["basis"] is None else _build_basis(content["basis"])
     return SavedModel(
         model=_build(MODELS, dict(content["model"].items())),
@@ -168,4 +181,5 @@ def _restore(content: dict[str, Any]) -> SavedModel:
         date=to_date(content["date"]),
         conventions=to_conventions(content["conventions"]),
         converged=bool(content["converged"]),
+        caveats=tuple(map(str, caveats)),
     )

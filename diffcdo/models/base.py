@@ -99,7 +99,7 @@ class BoundModel(eqx.Module):
         return self.model.recovery
 
     def stated_skew(self, payoff: Any, curves: Curves, engine: Engine) -> Any:
-        """Strikes and base correlations at the first maturity, if it is linear between those."""
+        """The base correlation at each detachment and the first maturity, if it states them."""
         return None
 
     def require_derivatives(self) -> None:

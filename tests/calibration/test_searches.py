@@ -130,5 +130,5 @@ def test_a_saved_model_keeps_its_clock(tmp_path):
     model = dc.ConditionalSurvival(JUMPS, clock=[[1, 0.4], [2, 2]])
     fit = dc.calibrate(model, quotes_from(model, RISING), RISING)
     dc.save_model(fit, tmp_path / "cs.json")
-    assert '"version": 3' in (tmp_path / "cs.json").read_text()
+    assert '"version": 4' in (tmp_path / "cs.json").read_text()
     assert_within(dc.load_model(tmp_path / "cs.json").model.clock, model.clock)

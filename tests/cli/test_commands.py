@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 
 import numpy as np
 import pytest
@@ -48,6 +49,24 @@ def test_a_saved_fit_reprices_its_quotes(tmp_path):
     assert os.listdir(tmp_path) == ["model.json"]
 
 
+def test_a_saved_fit_keeps_its_extrapolation_and_its_caveats(tmp_path):
+    (tmp_path / "quotes.csv").write_text(QUOTES.read_text().replace(",44", ",20"))
+    options = [*DAY, "--extrapolation", "linear", "--out", path := tmp_path / "model.json"]
+    with pytest.warns(UserWarning, match=(said := "3Y 25-100% is off by .24.99 bp on 20.00 bp")):
+        fit = run_json("calibrate", POOL, tmp_path / "quotes.csv", *options)
+    saved = dc.load_model(path)
+    assert (saved.model.extrapolation, [*saved.caveats]) == ("linear", fit["caveats"])
+    assert json.loads(path.read_text())["version"] == 4
+    thin = ["price", POOL, *DAY, "--maturity", "3Y", "--tranches", "0-5", "--model", path]
+    assert re.search(f"holds a fit in which {said}", run(*thin).stderr)
+    low, high = saved.model.correlations[0].tolist()
+    for options, correlation in (([], low - (high - low) / 3), (["--extrapolation", "flat"], low)):
+        surface = dc.BaseCorrelation([0.1, 0.25], "3Y", [correlation] * 2)
+        trade, market = dc.Tranche(dc.read_pool(POOL), 0, 0.05, "3Y"), in_python()[1]
+        expected = 1e4 * dc.price(trade, market.with_basis(saved.basis), surface).par_spread
+        assert_within(run_json(*thin, *options)["results"][0]["par_spread_bp"], expected, rtol=1e-9)
+
+
 @pytest.mark.parametrize("kind", ["base-correlation", "gaussian"])
 def test_files_of_format_1_give_the_prices_that_they_were_fitted_to(kind):
     rows = run_json(*PRICE, "--model", DATA / f"{kind}-v1.json")["results"]
@@ -76,7 +95,7 @@ def test_a_model_used_elsewhere_says_what_differs(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "needs a later diffcdo"),
+        ({"version": 5}, "needs a later diffcdo"),
         ({"format": "other"}, "not a diffcdo model"),
         ({"model": {"kind": "gaussian", "correlation": 7}}, "correlation is 7"),
         ({"model": {"kind": "unheard-of"}}, "'unheard-of' is missing or unknown"),
@@ -176,6 +195,7 @@ def test_out_may_not_be_an_input_file():
             [*PRICE, "--model", DATA / "dic-v1.json", "--stochastic-recovery", "discrete"],
             "keeps the",
         ),
+        ([*PRICE, "--correlation", "0.3", "--extrapolation", "flat"], "only with a base corr"),
         ([*CALIBRATE, "--alpha", "1"], "only with --kind dic"),
         ([*CALIBRATE, "--kind", "dic", "--interpolation", "correlation"], "only with --kind base"),
         (["cds", *DAY, "--maturity", "5Y", "--coupon-bp", "0.01", "--spread-bp", "80"], "is in bp"),

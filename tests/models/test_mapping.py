@@ -26,7 +26,7 @@ def stack(pool=POOL, **terms):
     return dc.Tranche(pool, [0, 0.12, 0.25], [0.12, 0.25, 0.4], "1Y", coupon=0.05, **terms)
 
 
-def mapped_strikes(method, recovery=0.3):
+def mapped_strikes(method, recovery=0.3, points=(STRIKES, SKEW)):
     """By enumeration, with SciPy's root finder."""
 
     def measure(hazards, pool, recovery, correlation):
@@ -44,22 +44,72 @@ def mapped_strikes(method, recovery=0.3):
         bespoke = measure(HAZARDS, POOL, recovery, correlation)
         return optimize.brentq(lambda k: bespoke(k) - target, 0, 1, xtol=1e-14)
 
-    return list(map(solve, STRIKES, SKEW))
+    return list(map(solve, *points))
+
+
+def mapped_surface(method, recovery=0.3):
+    """The line through the first two points falls by 1 / 9 to a sixth of the first strike."""
+    points = ([0.08 / 6, *STRIKES], [0.2 - 1 / 9, *SKEW])
+    strikes = mapped_strikes(method, recovery, points)
+    return dc.BaseCorrelation(strikes, "1Y", points[1], extrapolation="linear")
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_index_mapped_to_itself_has_its_own_skew(method):
     model, strikes = dc.MappedBaseCorrelation(INDEX, method), [0.02, *STRIKES, 0.14]
     skew = dc.implied_skew(INDEX_POOL, INDEX.market, model, strikes, "1Y")
-    assert_within(skew, [0.2, *SKEW, 0.3], atol=1e-10)
+    assert_within(skew, [0.1, *SKEW, 0.3], atol=1e-10)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_prices_are_those_of_a_skew_mapped_by_enumeration(method):
-    expected = dc.price(stack(), MARKET, dc.BaseCorrelation(mapped_strikes(method), "1Y", SKEW))
+    expected = dc.price(stack(), MARKET, mapped_surface(method))
     value = dc.price(stack(), MARKET, dc.MappedBaseCorrelation(INDEX, method))
     assert_within(value.pv, expected.pv, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("skew", "expected"),
+    [
+        ([0.1, 0.7, 0.8], [0, 0, 0, 0.05, 0.4]),
+        ([0.9, 0.3, 0.4], [0.9999, 0.9999, 0.9999, 0.95, 0.6]),
+        ([0, 0.3, 0.4], [0, 0, 0, 0, 0.15]),
+        ([0.3, 0.3, 0.4], [0.3] * 5),
+    ],
+)
+def test_the_first_slope_is_carried_down_within_0_and_1(skew, expected):
+    def mapped(correlations):
+        surface = dc.BaseCorrelation(STRIKES, "1Y", correlations)
+        index = dc.ReferenceIndex(surface, INDEX_POOL, INDEX.market)
+        model = dc.MappedBaseCorrelation(index, "at-the-money")
+        strikes = [0.001, 0.02, 0.05, 0.07, 0.14]
+        return dc.implied_skew(INDEX_POOL, INDEX.market, model, strikes, "1Y")
+
+    assert_within(mapped(skew), expected, atol=1e-12)
+
+
+def test_a_mapping_stays_flat_if_it_is_told_to():
+    flat = dc.MappedBaseCorrelation(INDEX, "at-the-money", extrapolation="flat")
+    surface = dc.BaseCorrelation(mapped_strikes("at-the-money"), "1Y", SKEW)
+    assert surface.strikes[0] > 0.12
+    assert_within(*(dc.price(stack(), MARKET, x).pv for x in (flat, surface)), atol=1e-7)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:base correlation holds an arbitrage")
+@pytest.mark.parametrize("skew", [[0.1, 0.7, 0.8], [0.02, 0.9, 0.95]])
+def test_greeks_are_those_of_bumps_where_the_slope_has_reached_0(skew):
+    def model(h):
+        surface = dc.BaseCorrelation(STRIKES, "1Y", np.add(skew, h))
+        return dc.MappedBaseCorrelation(dc.ReferenceIndex(surface, INDEX_POOL, INDEX.market))
+
+    market = dc.bootstrap(CDS, FLAT)
+    risk = dc.greeks(stack(), market, model(0))
+    by_skew = central(lambda h: dc.price(stack(), market, model(h)).pv, 1e-6)
+    assert_close(risk.correlation.sum((1, 2)), by_skew)
+    by_spread = central(lambda h: dc.price(stack(), market.shocked(bp=h), model(0)).pv, 1e-2)
+    assert_close(risk.cs01.sum((1, 2)), by_spread)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +117,7 @@ def test_prices_are_those_of_a_skew_mapped_by_enumeration(method):
 )
 def test_both_treatments_of_a_fixed_recovery(map_with, recovery):
     trades = stack(fixed_recovery=0.1)
-    surface = dc.BaseCorrelation(mapped_strikes("at-the-money", recovery), "1Y", SKEW)
+    surface = mapped_surface("at-the-money", recovery)
     value = dc.price(
         trades, MARKET, dc.MappedBaseCorrelation(INDEX, "at-the-money", map_with=map_with)
     )
@@ -178,6 +228,7 @@ def test_the_command_line_maps_from_saved_fits(tmp_path):
     [
         (lambda: dc.MappedBaseCorrelation(SURFACE), "must be a ReferenceIndex"),
         (lambda: dc.MappedBaseCorrelation(INDEX, "tlp"), "one of tranche-loss"),
+        (lambda: dc.MappedBaseCorrelation(INDEX, extrapolation="cubic"), "one of flat, linear"),
         (
             lambda: dc.loss_distribution(POOL, MARKET, dc.MappedBaseCorrelation(INDEX), "1Y"),
             "different distribution",

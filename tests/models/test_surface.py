@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from support import assert_close, assert_within, bumped, central, flat_market, names
+from support import DATA, assert_close, assert_within, bumped, central, flat_market, names
+from support.cli import DAY, run_json
 
 import diffcdo as dc
 from diffcdo.numerics.interpolation import concave_spline
@@ -53,6 +54,37 @@ def test_the_spline_is_differentiable_in_its_correlations():
 def test_a_linear_surface_is_read_flat_beyond_its_points():
     skew = dc.implied_skew(POOL, MARKET, LINEAR, [0.01, 0.085, 0.9], "2Y")
     assert_within(skew, [0.25, 0.3, 0.55], rtol=1e-7)
+
+
+def test_a_surface_carries_its_first_slope_down_only_if_it_is_told_to():
+    model = dc.BaseCorrelation(*POINTS, extrapolation="linear")
+    skew = dc.implied_skew(POOL, MARKET, model, [0.015, 0.085, 0.9], "2Y")
+    assert_within(skew, [0.2, 0.3, 0.55], rtol=1e-7)
+    bases = dc.Tranche(POOL, 0, [0.015, 0.085, 0.2, 0.9], "1Y")
+    stated = dc.BaseCorrelation([0.015, 0.12, 0.3], POINTS[1], [[0.2, 0.35, 0.55]] * 2)
+    assert_within(*(dc.price(bases, MARKET, x).pv for x in (model, stated)), atol=1e-12)
+
+
+@pytest.mark.parametrize("blank", [0.0, 1.0])
+def test_a_strike_of_100_percent_needs_no_correlation(blank):
+    def skew(last):
+        model = dc.BaseCorrelation([0.05, 0.12, 1], "1Y", jax.numpy.array([0.2, 0.3, last]))
+        return dc.implied_skew(POOL, MARKET, model, [0.05, 0.12, 0.56], "1Y")
+
+    assert_within([skew(blank), jax.jit(skew)(blank)], [[0.2, 0.3, 0.3]] * 2, rtol=1e-12)
+    assert_within(skew(0.9), [0.2, 0.3, 0.6], rtol=1e-12)
+    with pytest.raises(dc.InputError, match="is 1, but must be a fraction from 0 to 0.9999"):
+        dc.BaseCorrelation([0.05, 0.9], "1Y", [0.2, 1])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("blank", "last", "bp"), [("zero", 0.645, 380.09), ("one", 0.62, 377.399)])
+def test_a_table_s_last_correlation_holds_above_its_strike(blank, last, bp):
+    cases, terms = DATA / "cases", ("--maturity", "5Y", "--tranches", "15-30")
+    command = ("price", cases / "two-tenor-pool.csv", *DAY, *terms)
+    models = (("--model", cases / f"skew-senior-{blank}.csv"), ("--correlation", last))
+    found = [run_json(*command, *model)["results"][0]["par_spread_bp"] for model in models]
+    assert_within(found, bp, atol=5e-4)
 
 
 def test_an_implied_correlation_gives_the_model_s_expected_loss():

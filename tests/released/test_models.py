@@ -21,3 +21,9 @@ def test_a_saved_model_opens_whole(kind):
     assert eqx.tree_equal(saved.engine, engine()) if engine else saved.engine.label == "default"
     assert (saved.names, str(saved.date), saved.conventions) == (NAMES, DATE, "mid-period")
     assert saved.converged is True
+
+
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_surface_of_an_earlier_version_stays_flat_and_has_no_caveats(version):
+    saved = dc.load_model(DATA / f"base-correlation-v{version}.json")
+    assert (saved.model.extrapolation, saved.caveats) == ("flat", ())

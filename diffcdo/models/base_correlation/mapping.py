@@ -1,6 +1,10 @@
 """Base correlation for a bespoke pool, mapped from that of one or more indices.
 
-It solves for the pool's strikes that are equivalent to an index's: equation 1 of Li (2010).
+It solves for the pool's strikes that are equivalent to an index's, at the same correlation rho:
+
+    F(rho, index strike, index pool, T) = F(rho, bespoke strike, bespoke pool, T)
+
+That is equation 1 of Li (2010), but only at the trade's maturity T, where he maps at every date.
 """
 
 import datetime as dt
@@ -14,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, distinct_names, listing, require_type
-from diffcdo.choices import MapWith, Method, Weighting, choice
+from diffcdo.choices import Extrapolation, MapWith, Method, Weighting, choice
 from diffcdo.core.defaults import Outline
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.layers import TrancheLoss
@@ -35,6 +39,10 @@ from diffcdo.numerics.arrays import einsum, epsilon, replace, take
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.loops import map_each
 from diffcdo.numerics.roots import find_root
+
+# The index's skew is carried down to this share of its first strike, 0.5% for 3%, and that point is
+# mapped too. On Lehman's pools, twelve such points move the 0-3% by at most 0.21 points more.
+_LOWEST_STRIKE = 1 / 6
 
 
 class Source(NamedTuple):
@@ -115,12 +123,12 @@ class BoundMapping(BoundModel):
             raise InputError("a skew needs one kind of recovery, but these indices have several")
         return recoveries[0]
 
-    def stated_skew(self, payoff: TrancheLoss, curves: Curves, engine: Engine) -> Skew | None:
+    def stated_skew(self, payoff: TrancheLoss, curves: Curves, engine: Engine) -> Array | None:
         source, *others = self.model.sources
         if others or source.surface.interpolation != "correlation":
             return None
-        bespoke = self._bespoke(payoff, curves, engine)
-        return take(_mapped_skews(bespoke, source, self.model.method), 0)
+        skews = _mapped_skews(self._bespoke(payoff, curves, engine), source, self.model.method)
+        return source.surface.read(take(skews, 0), payoff.detach)
 
     def _bespoke(self, payoff: TrancheLoss, curves: Curves, engine: Engine) -> _Pool:
         fixed = self.model.map_with == "fixed-recovery"
@@ -133,10 +141,20 @@ def outline_of(surfaces: Sequence[Any]) -> Outline:
     return Outline("MappedBaseCorrelation", 16 * 64, recoveries, joint=False)
 
 
+def _index_skew(source: Source, time: Float[Array, ""]) -> Skew:
+    """The slope that is carried down is the index's, since the mapping bends a straight line."""
+    surface, skew = source.surface, source.surface.skew(time)
+    linear = (surface.interpolation, surface.extrapolation) == ("correlation", "linear")
+    if not linear or len(skew.strikes) == 1:
+        return skew
+    left = jnp.maximum(skew.strikes[0] - source.holdings.realised[0], 0)
+    return skew.carried_down(skew.strikes[0] - (1 - _LOWEST_STRIKE) * left)
+
+
 def _mapped_skews(bespoke: _Pool, source: Source, method: Method) -> Skew:
     """The index's skew at each distinct maturity, with its strikes moved to the bespoke pool."""
     horizons = bespoke.payoff.dates.horizons
-    skews = jax.vmap(source.surface.skew)(horizons)
+    skews = jax.vmap(_index_skew, (None, 0))(source, horizons)
     holdings = source.holdings._replace(present=np.ones(len(source.curves.hazards), bool))
     held = replace(bespoke.payoff, holdings=holdings, fixed_recovery=None)
     index = _Pool(held, source.curves, bespoke.engine)
@@ -225,7 +243,8 @@ class ReferenceIndex(Shown):
 
 class MappedBaseCorrelation(Model):
     """Each index strike's correlation, moved to the bespoke strike that is equivalent to it at the
-    trade's maturity (Li, 2010, section 2). It can give negative deltas, and arbitrage.
+    trade's maturity. Li (2010, equation 1) maps at every date instead. It can give negative deltas,
+    and arbitrage.
 
     Args:
         indices: one or more. Their markets stay still when the bespoke pool's market moves.
@@ -236,6 +255,9 @@ class MappedBaseCorrelation(Model):
             belong to each, or by their "risk", which is their expected loss.
         map_with: for a fixed-recovery tranche, whether the pool is mapped with its names'
             "market-recovery", or with the contract's "fixed-recovery".
+        extrapolation: below the first mapped strike, which is where a riskier pool's equity lies.
+            "linear" carries the index's first slope down, within 0 and 1. "flat" does not, and so
+            leaves that equity unmapped. It stands in place of each surface's own.
 
     Examples:
         >>> index = dc.ReferenceIndex(fit.model, pool, fit.market)
@@ -250,6 +272,7 @@ class MappedBaseCorrelation(Model):
     method: Method = eqx.field(static=True)
     weighting: Weighting = eqx.field(static=True)
     map_with: MapWith = eqx.field(static=True)
+    extrapolation: Extrapolation = eqx.field(static=True)
 
     def __init__(
         self,
@@ -258,6 +281,7 @@ class MappedBaseCorrelation(Model):
         *,
         weighting: Weighting = "notional",
         map_with: MapWith = "market-recovery",
+        extrapolation: Extrapolation = "linear",
     ) -> None:
         self.indices = tuple(listed(indices))
         for index in self.indices or [None]:
@@ -265,6 +289,7 @@ class MappedBaseCorrelation(Model):
         self.method = choice("method", method, Method)
         self.weighting = choice("weighting", weighting, Weighting)
         self.map_with = choice("map_with", map_with, MapWith)
+        self.extrapolation = choice("extrapolation", extrapolation, Extrapolation)
 
     def bind(self, scope: Scope) -> BoundMapping:
         self._require_one_index_each(list(dict.fromkeys(scope.names)))
@@ -307,11 +332,11 @@ class MappedBaseCorrelation(Model):
                 )
 
     def resolve(self, layout: Layout) -> SkewMapping:
-        sources = tuple(_source(index, layout) for index in self.indices)
+        sources = tuple(_source(index, layout, self.extrapolation) for index in self.indices)
         return SkewMapping(sources, self.method, self.weighting, self.map_with)
 
 
-def _source(index: ReferenceIndex, bespoke: Layout) -> Source:
+def _source(index: ReferenceIndex, bespoke: Layout, extrapolation: Extrapolation) -> Source:
     layout = layout_of(index.market)
     if layout.date != bespoke.date:
         raise InputError(
@@ -319,4 +344,5 @@ def _source(index: ReferenceIndex, bespoke: Layout) -> Source:
         )
     alive, holdings = holdings_of(index.pool.names, index.pool.notionals, index.market)
     curves = curves_of(index.market, layout).select(layout.rows(alive))
-    return Source(index.surface.resolve(layout), holdings._replace(present=None), curves)
+    surface = replace(index.surface.resolve(layout), extrapolation=extrapolation)
+    return Source(surface, holdings._replace(present=None), curves)

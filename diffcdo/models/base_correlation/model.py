@@ -13,20 +13,33 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers
-from diffcdo.choices import Interpolation, choice
+from diffcdo.choices import Extrapolation, Interpolation, choice
 from diffcdo.core.defaults import Outline
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.layers import TrancheLoss
-from diffcdo.core.payoff import Expected, Payoff
+from diffcdo.core.payoff import Expected
 from diffcdo.engines.base import Engine
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import DateLike, Maturity, knot_times, to_maturities
 from diffcdo.market.layout import Layout
 from diffcdo.models.base import BoundModel, Fitting, Model, Scope
-from diffcdo.models.copulas.gaussian import CORRELATION_RULE, FITTED_CORRELATIONS, one_correlation
+from diffcdo.models.copulas.gaussian import (
+    CORRELATION_RULE,
+    FITTED_CORRELATIONS,
+    MOST_CORRELATION,
+    one_correlation,
+)
 from diffcdo.models.parameters import Parameter
 from diffcdo.models.recovery import Recovery, checked_recovery
-from diffcdo.numerics.arrays import BASIS_POINT, einsum, epsilon, on_device, replace
+from diffcdo.numerics.arrays import (
+    BASIS_POINT,
+    einsum,
+    epsilon,
+    library_for,
+    on_device,
+    on_host,
+    replace,
+)
 from diffcdo.numerics.interpolation import concave_spline, linear
 from diffcdo.numerics.loops import map_where
 
@@ -35,6 +48,36 @@ class Skew(NamedTuple):
     strikes: Float[Array, "*maturity strike"]
     correlations: Float[Array, "*maturity strike"]
 
+    def at(self, strike: Float[Array, ""], extrapolation: Extrapolation) -> Float[Array, ""]:
+        """One maturity's correlation: linear between the strikes, and flat above the last.
+
+        Below the first it is flat, or else "linear", and then held within 0 and 1:
+
+            rho(K) = rho_1 + (K - K_1) (rho_2 - rho_1) / (K_2 - K_1)
+        """
+        correlation = linear(strike, *self)
+        if extrapolation == "flat" or len(self.strikes) == 1:
+            return correlation
+        below = jnp.where(strike < self.strikes[0], strike - self.strikes[0], 0)
+        carried = correlation + self.first_slope * below
+        held = jnp.clip(jax.lax.stop_gradient(carried), 0, MOST_CORRELATION)
+        return jnp.where(carried == held, carried, held)  # `clip` would halve a slope at a bound
+
+    @property
+    def first_slope(self) -> Float[Array, ""]:
+        width, rise = (x[1] - x[0] for x in self)
+        apart = width > 64 * epsilon()  # a mapping can take two strikes to the same one
+        return jnp.where(apart, rise / jnp.where(apart, width, 1), 0)
+
+    def carried_down(self, strike: Float[Array, ""]) -> "Skew":
+        """With one more point on the line of its first slope: at this lower strike, or where the
+        line reaches 0 or 1, if that comes first."""
+        first, correlation = self.strikes[0], self.at(strike, "linear")
+        bounded = ((correlation <= 0) | (correlation >= MOST_CORRELATION)) & (self.first_slope != 0)
+        run = (correlation - self.correlations[0]) / jnp.where(bounded, self.first_slope, 1)
+        point = (jnp.where(bounded, first + run, strike), correlation)
+        return Skew(*map(jnp.append, point, self))
+
 
 class Surface(eqx.Module):
     times: Any
@@ -42,10 +85,17 @@ class Surface(eqx.Module):
     correlations: Any  # [maturity, strike]
     recovery: Recovery | None
     interpolation: Interpolation = eqx.field(static=True)
+    extrapolation: Extrapolation = eqx.field(static=True)
 
     def skew(self, time: Float[Array, ""]) -> Skew:
         by_strike = jax.vmap(linear, (None, None, 1))
         return Skew(self.strikes, by_strike(time, self.times, self.correlations))
+
+    def read(self, skew: Skew, strikes: Float[Array, " strike"]) -> Float[Array, " strike"] | None:
+        """The correlations of one of its skews, unless a spline of losses lies between those."""
+        if self.interpolation != "correlation":
+            return None
+        return jax.vmap(lambda strike: skew.at(strike, self.extrapolation))(strikes)
 
     def after(self, years: float) -> "Surface":
         return replace(self, times=self.times - years)
@@ -73,8 +123,8 @@ class BoundSurface(BoundModel):
         """A spline needs all its nodes for any strike."""
         return self.model.interpolation == "correlation"
 
-    def stated_skew(self, payoff: Payoff, curves: Curves, engine: Engine) -> Skew | None:
-        return self.model.skew(payoff.dates.horizons[0]) if self.linear_in_names else None
+    def stated_skew(self, payoff: TrancheLoss, curves: Curves, engine: Engine) -> Array | None:
+        return self.model.read(self.model.skew(payoff.dates.horizons[0]), payoff.detach)
 
 
 class _Bases(NamedTuple):
@@ -92,7 +142,8 @@ def under_skews(
     """The tranches' expected payoffs, given the skew at each distinct maturity."""
     strikes, sides = jnp.append(payoff.attach, payoff.detach), 1 + payoff.amortises
     maturities = jnp.tile(payoff.dates.maturities, 2)
-    correlations = jax.vmap(linear)(strikes, *(x[maturities] for x in skews))
+    own_skews = Skew(*(x[maturities] for x in skews))
+    correlations = jax.vmap(lambda skew, k: skew.at(k, surface.extrapolation))(own_skews, strikes)
     firsts = payoff.first_equal(strikes, maturities)
     wanted = jnp.tile((firsts == jnp.arange(len(firsts)))[:, None], (1, sides))
     bases = _Bases(strikes, correlations, maturities, wanted)
@@ -150,11 +201,14 @@ class BaseCorrelation(Model):
     Args:
         strikes: rising detachments, as fractions.
         maturities: rising tenors or dates.
-        correlations: by maturity and strike. For one maturity, a flat list will do.
+        correlations: by maturity and strike. For one maturity, a flat list will do. A strike of
+            100% needs none, so there 0 or 1 stands for a blank, and takes that of the one below.
         recovery: a stochastic recovery. By default, each name's is fixed at the market's.
-        interpolation: between strikes. "correlation" is linear, and flat beyond the ends.
+        interpolation: between strikes. "correlation" is linear, and flat above the last.
             "expected-loss" is a spline through the base tranches' losses, from nothing at 0 to the
             pool's own at its greatest loss. It adds no arbitrage across strikes.
+        extrapolation: of the correlation below the first strike. It is "flat", or "linear" with the
+            slope between the first two strikes, within 0 and 1.
 
     Examples:
         >>> model = dc.BaseCorrelation([0.1, 0.25], "5Y", [0.35, 0.45])
@@ -167,6 +221,7 @@ class BaseCorrelation(Model):
     interpolation: Interpolation = eqx.field(static=True)
     strikes: tuple[float, ...] = eqx.field(static=True)
     maturities: tuple[Maturity, ...] = eqx.field(static=True)
+    extrapolation: Extrapolation = eqx.field(static=True)
     _required = ("correlations",)
 
     def __init__(
@@ -177,9 +232,11 @@ class BaseCorrelation(Model):
         *,
         recovery: Recovery | None = None,
         interpolation: Interpolation = "correlation",
+        extrapolation: Extrapolation = "flat",
     ) -> None:
         self.recovery = checked_recovery(recovery)
         self.interpolation = choice("interpolation", interpolation, Interpolation)
+        self.extrapolation = choice("extrapolation", extrapolation, Extrapolation)
         self.strikes, self.maturities, self.correlations = (), (), None
         if strikes is None and maturities is None and correlations is None:
             return
@@ -192,7 +249,8 @@ class BaseCorrelation(Model):
             raise InputError(f"strikes must be plain numbers in rising order, not {strikes}")
         self.strikes = tuple(known.ravel().tolist())
         self.maturities = to_maturities(maturities, "maturities")
-        grid = numbers("correlations", correlations, *CORRELATION_RULE)
+        valid, rule = CORRELATION_RULE
+        grid = numbers("correlations", correlations, lambda c: valid(c) | self._blank(c), rule)
         self.correlations = jnp.atleast_2d(grid)
         shape = (len(self.maturities), len(self.strikes))
         if self.correlations.shape != shape:
@@ -201,11 +259,22 @@ class BaseCorrelation(Model):
                 "a row for each maturity and a column for each strike"
             )
 
+    def _blank(self, correlations: Any) -> Any:
+        """True for a 0 or a 1 at a last strike of 100%, which is how vendors fill that column."""
+        if len(self.strikes) < 2 or correlations.shape[-1:] != (len(self.strikes),):
+            return False
+        whole = np.broadcast_to(np.array(self.strikes) == 1, correlations.shape)
+        return whole & ((correlations == 0) | (correlations == 1))
+
     def resolve(self, layout: Layout) -> Surface:
         self.require_parameters()
         times = np.array(knot_times(self.maturities, layout.date, layout.conventions))
-        strikes = np.array(self.strikes)
-        return Surface(times, strikes, self.correlations, self.recovery, self.interpolation)
+        grid: Any = self.correlations
+        if self.strikes[-1] == 1:
+            xp = library_for(grid := on_host(grid))
+            grid = xp.where(self._blank(grid), xp.roll(grid, 1, 1), grid)
+        ways = (self.interpolation, self.extrapolation)
+        return Surface(times, np.array(self.strikes), grid, self.recovery, *ways)
 
     def bind(self, scope: Scope) -> BoundSurface:
         return BoundSurface(self.resolve(scope.layout).after(scope.elapsed))
@@ -215,6 +284,8 @@ class BaseCorrelation(Model):
         if type(other) is not type(self) or self.interpolation != "correlation":
             return self
         own, strikes = self.resolve(layout), tuple(sorted({*self.strikes, *other.strikes}))
+        if self.extrapolation == "linear" and strikes[0] < self.strikes[0]:
+            return self
         ends = {
             t: end
             for x in (other, self)

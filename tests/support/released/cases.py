@@ -93,8 +93,8 @@ MODELS = {
     "loss_interpolation": dc.BaseCorrelation(
         SURFACE.strikes, "6M", SURFACE.correlations, interpolation="expected-loss"
     ),
-    "atm_mapping": dc.MappedBaseCorrelation(INDEX, "at-the-money"),
-    "loss_mapping": dc.MappedBaseCorrelation(INDEX, "tranche-loss"),
+    "atm_mapping": dc.MappedBaseCorrelation(INDEX, "at-the-money", extrapolation="flat"),
+    "loss_mapping": dc.MappedBaseCorrelation(INDEX, "tranche-loss", extrapolation="flat"),
 }
 
 FIELDS = (
