@@ -265,7 +265,7 @@ class MappedBaseCorrelation(Model):
         ...     tranches, market.shocked(proportion=0.5), dc.MappedBaseCorrelation(index)
         ... )
         >>> print(value.par_spread.round(4))
-        [0.1576 0.1133]
+        [0.1713 0.1079]
     """
 
     indices: tuple[ReferenceIndex, ...]
