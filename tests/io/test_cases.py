@@ -475,3 +475,10 @@ def test_a_day_of_ig45_calibrates_as_its_files_were_saved(reference_data):
     equity = next(row for row in rows if row["maturity_date"] == "2030-12-20")
     assert (equity["upfront_pct"], len(rows)) == (30.086765, 36)
     assert 0.5 < equity["base_correlation"] < 0.6
+
+
+@pytest.mark.long
+def test_names_quoted_in_price_give_their_known_first_to_default():
+    terms = ["--quoted-as", "price", "--nth", 1, "--maturity", "5Y", "--correlation", 0.3]
+    rows = run_json("price", "settlement-prices-reshaped.csv", *DAY, *terms)["results"]
+    assert_within(column(rows, "par_spread_bp"), [1043.661], atol=5e-4)
