@@ -55,6 +55,7 @@ from .io.saved import load_model as load_model
 from .io.saved import save_model as save_model
 from .io.trades import read_book as read_book
 from .io.trades import read_trade as read_trade
+from .io.volatilities import read_volatilities as read_volatilities
 from .market.basis import IndexBasis as IndexBasis
 from .market.bootstrap import bootstrap as bootstrap
 from .market.bootstrap import spread_to_upfront as spread_to_upfront

@@ -15,11 +15,12 @@ Recoveries = Literal["any", "fixed"]
 EXTRA_MEASURES = ("gamma", "recovery", "rates", "jump-to-default", "theta", "hedge-ratio")
 
 Side = Literal["payer", "receiver"]
+Underlying = Literal["spread", "price"]  # of a strike or a volatility
 Currency = Literal["USD", "EUR", "GBP", "JPY", "CHF"]
 Precision = Literal["float64", "float32"]
 
 # For reading files.
-Holds = Literal["pool", "quotes", "curve", "matrix", "base-correlations"]
+Holds = Literal["pool", "quotes", "curve", "matrix", "base-correlations", "volatilities"]
 Mark = Literal["point", "comma"]
 Cells = Literal["par-spread", "quoted-spread", "upfront", "price"]
 Instrument = Literal["deposit", "swap", "ois"]

@@ -56,6 +56,7 @@ SHARING = {
     ),
     "bootstrapped": (
         *("daily/test_explain", "market/test_moves", "products/test_cds", "products/test_options"),
+        "products/test_volatilities",
     ),
     "fifteen names": ("greeks/test_greeks", "pricing/test_padding", "pricing/test_transformations"),
 }

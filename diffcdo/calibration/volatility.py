@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers, require_type
+from diffcdo.choices import Underlying
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import epsilon, on_host, replace
 from diffcdo.numerics.programs import program
@@ -17,18 +18,21 @@ from diffcdo.pricing.prices import shaped, unchecked_price
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.option import IndexOption
 from diffcdo.products.terms import MOST_VOLATILITY
+from diffcdo.products.volatility import Volatility
 
 
 def implied_volatility(
-    options: IndexOption, market: Market, premium: Numbers
+    options: IndexOption, market: Market, premium: Numbers, *, of: Underlying | None = None
 ) -> Float[Array, "*trade"]:
-    """The volatility at which each option is worth its premium: that of the spread for a spread
-    strike, and of the price for a price strike. It is differentiable in every argument.
+    """The volatility at which each option is worth its premium. It is differentiable in every
+    argument.
 
     Args:
         options: one, or a row of them.
         market: the names' curves and recoveries, with discounting.
         premium: a fraction of the notional: one for all the options, or one each.
+        of: "spread" or "price". By default the options' `volatility_of`, or else what they are
+            struck on.
 
     Returns:
         The volatilities, as fractions a year, in the shape of the options.
@@ -47,7 +51,8 @@ def implied_volatility(
     rule, shape = "a fraction of the notional, from 0 to 1 (18 bp is 0.0018)", options.coupon.shape
     premiums = numbers("premium", premium, lambda p: (p >= 0) & (p <= 1), rule, shape=shape)
     rows = filled(len(options.maturity), padded_trades(len(options.maturity)))
-    problem = prepare(options, market, 0.0, None).select(rows)
+    options = options.at_volatility(Volatility(0.0, of or options.lognormal_in))
+    problem = prepare(options, market, None, None).select(rows)
     found = shaped(_solve(problem, on_host(premiums).ravel()[rows]), options)
     if (known := concrete(found)) is not None and np.isnan(known).any():
         raise InputError(_out_of_reach(options, market, premiums, int(np.isnan(known).argmax())))

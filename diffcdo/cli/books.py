@@ -12,15 +12,10 @@ import diffcdo as dc
 from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Modelling
 from diffcdo.cli.output import working
-from diffcdo.cli.parsing import volatility_of
 from diffcdo.cli.reports import Output, model_facts, model_plots
+from diffcdo.cli.volatilities import Volatilities, VolatilityOf, volatilities, with_volatility_of
 from diffcdo.errors import InputError
 from diffcdo.report.page import Answer, Plot
-
-Volatilities = Annotated[
-    list[str] | None,
-    Option(help="Of index options, in place of their own: 0.5 for all, or ID=0.5 for each."),
-]
 
 
 def book(
@@ -29,6 +24,7 @@ def book(
     modelling: Modelling,
     output: Output,
     volatility: Volatilities = None,
+    volatility_of: VolatilityOf = None,
     risk: Annotated[bool, Option(help="Whether to work out CS01 and correlation risk.")] = True,
     scheduler: Annotated[
         str | None, Option(help="A Dask scheduler's address. By default DIFFCDO_SCHEDULER, if set.")
@@ -41,8 +37,9 @@ def book(
 
     output.check()
     with working("Pricing the book") as advance:
-        held = dc.read_book(trades, series=inputs.series)
-        held = held.at_volatility(volatilities("--volatility", volatility, held))
+        held = with_volatility_of(dc.read_book(trades, series=inputs.series), volatility_of)
+        marks = volatilities("--volatility", volatility, volatility_of, held, inputs)
+        held = held.at_volatility(marks)
         _, market, model, engine = modelling.any_setting(inputs)
 
         def progress(done: int) -> None:
@@ -62,17 +59,6 @@ def _plots(result: "dc.BookValuation", market: "dc.Market", model: Any) -> Itera
         net = np.asarray(result.cs01).sum((0, 2))
         yield partial(largest_deltas, "The book", market.names, net, None, top=20)
     yield from () if model is None else model_plots(model)
-
-
-def volatilities(flag: str, given: list[str] | None, book: "dc.Book") -> dict[str, float]:
-    """By id. One that has no id is for all the other options."""
-    if given and not book.options:
-        raise InputError(f"{flag} is given, but the book has no index option")
-    parts = [text.rpartition("=") for text in given or ()]
-    found = {id_.strip(): volatility_of(flag, value) for id_, _, value in parts}
-    if len(found) < len(parts):
-        raise InputError(f"{flag} is given twice for the same option")
-    return (dict.fromkeys(book.options, found.pop("")) if "" in found else {}) | found
 
 
 def require_every_trade(result: Any, done: str) -> None:

@@ -8,13 +8,14 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import diffcdo as dc
-from diffcdo.cli.books import Volatilities, require_every_trade, volatilities
+from diffcdo.cli.books import require_every_trade
 from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Modelling
 from diffcdo.cli.output import working
 from diffcdo.cli.parsing import only_with
 from diffcdo.cli.pricing import fitted
 from diffcdo.cli.reports import Output
+from diffcdo.cli.volatilities import Volatilities, VolatilityOf, volatilities, with_volatility_of
 from diffcdo.errors import InputError
 from diffcdo.market.dates import to_date
 
@@ -63,6 +64,7 @@ def explain(
         Option(help="Quotes to fit base correlation to on each day, instead of --model."),
     ] = None,
     volatility: Volatilities = None,
+    volatility_of: VolatilityOf = None,
     greeks: Annotated[bool, Option(help="Whether to explain it from the Greeks too.")] = True,
     by_name: Annotated[bool, Option(help="Whether to revalue for each name in turn.")] = True,
     top: Annotated[int, Option(min=1, help="Names in the table. JSON has them all.")] = 10,
@@ -87,9 +89,12 @@ def explain(
         return Day.of("the fit", (fit, marks) if marks else fit, None)
 
     with working("Explaining") as advance:
-        book = dc.read_book(trades, series=inputs.series)
-        marks = volatilities("--volatility", volatility, book)
-        later_marks = marks | volatilities("--volatility-after", after.volatility_after, book)
+        book = with_volatility_of(dc.read_book(trades, series=inputs.series), volatility_of)
+        terms = (volatility_of, book)
+        marks = volatilities("--volatility", volatility, *terms, inputs)
+        later_marks = volatilities("--volatility-after", after.volatility_after, *terms, later)
+        if marks.keys() - later_marks.keys():  # a file may hold both days
+            later_marks = volatilities("--volatility", volatility, *terms, later) | later_marks
         days = (
             day(inputs, modelling, quotes, marks),
             day(later, later_modelling, after.quotes_after or quotes, later_marks),

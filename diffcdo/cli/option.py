@@ -9,10 +9,11 @@ import diffcdo as dc
 from diffcdo.choices import Side
 from diffcdo.cli.groups import Discounting, Maturity
 from diffcdo.cli.output import Json, show, working
-from diffcdo.cli.parsing import fraction, number, one_of, one_or_each, volatility_of
+from diffcdo.cli.parsing import fraction, number, one_of, one_or_each
+from diffcdo.cli.volatilities import VolatilityOf, given_volatility
 from diffcdo.io.plausibility import check_term, option_term
 from diffcdo.market.dates import maturity_date, to_maturity
-from diffcdo.market.series import in_series, to_series
+from diffcdo.market.series import in_series, quoted_recovery
 from diffcdo.report.tables import table
 
 _EACH = "One for all, or one for each strike."
@@ -32,8 +33,10 @@ def option(
     strike_bp: Annotated[str | None, Option(help="Spread strikes, like 60 or 50,60,70.")] = None,
     strike_price: Annotated[str | None, Option(help="Price strikes instead, like 105.")] = None,
     volatility: Annotated[
-        str | None, Option(help=f"Of the spread or the price, like 0.5 or 50%. {_EACH}")
+        str | None,
+        Option(help=f"Like 0.5 or 50%. {_EACH} Or a file of them, by expiry and strike."),
     ] = None,
+    volatility_of: VolatilityOf = None,
     premium_bp: Annotated[
         str | None, Option(help=f"Premiums instead, to imply the volatility from. {_EACH}")
     ] = None,
@@ -48,7 +51,7 @@ def option(
     one_of(volatility=volatility, premium_bp=premium_bp)
     today, series, order = discounting.today, discounting.series, discounting.date_order
     end = maturity_date(today, *in_series((to_maturity(maturity, "--maturity", order),), series))
-    recovered = to_series(series).recovery if series else 0.4
+    recovered = quoted_recovery(series)
     if recovery is not None:
         recovered = fraction("--recovery", recovery, plain_below=1, of="recovery")
     check_term(f"--coupon-bp is {coupon_bp:g}", "coupon", [coupon := coupon_bp / 1e4])
@@ -61,6 +64,8 @@ def option(
     dates = (to_maturity(expiry, "--expiry", order), end)
     options = dc.IndexOption(dc.Pool(["index"]), *dates, coupon=coupon, **terms)
     discount = discounting.discount()
+    if volatility is not None:
+        marks = given_volatility("--volatility", volatility, volatility_of, [options], discounting)
     discounting.check_all_used()
     with working("Pricing"):
         if spread_bp is None:
@@ -74,10 +79,9 @@ def option(
         if volatility is None:
             given = one_or_each("--premium-bp", str(premium_bp), count, "strikes")
             premiums = np.broadcast_to(given, count) / 1e4
-            marks: Any = dc.implied_volatility(options, market, premiums)
-        else:
-            given = one_or_each("--volatility", volatility, count, "strikes", volatility_of)
-            marks = np.broadcast_to(given, count)
-        results = records.option_records(options.at_volatility(marks).on_dates(market), market)
+            of = volatility_of or options.struck_on
+            marks = dc.Volatility(dc.implied_volatility(options, market, premiums, of=of), of)
+        marked = options.at_volatility(marks).on_dates(market).marked_on(today)
+        results = records.option_records(marked, market)
     hidden = ("maturity_date",)
     show({"results": results}, [table("To the holder", results, hidden)], as_json=as_json)

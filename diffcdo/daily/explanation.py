@@ -177,7 +177,8 @@ def explanation(
     move, rows, errors = Move.of(*days, path) if greeks else None, {}, books[0].errors
     for k, id_ in enumerate(books[0].ids):
         try:
-            pair = (books[0].trades[k].on_dates(first), books[1].trades[k].on_dates(first))
+            old, new = (book.trades[k].on_dates(first) for book in books)
+            pair = (old.marked_on(first.date), new.marked_on(second.date))
             full = revalued(pair, days, path, by_name)
             rows[id_] = _finite(full, move and from_greeks(pair, days[0], move, full))
         except InputError as error:

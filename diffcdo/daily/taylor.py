@@ -52,6 +52,8 @@ def from_greeks(trades: tuple[Product, Product], before: Day, move: Move, full: 
     if not full.lives:
         return Split(parts, np.zeros(len(move.recoveries)))
     old, new = (np.asarray(getattr(x, "volatility", 0.0), float) for x in trades)
+    if len({getattr(x, "lognormal_in", None) for x in trades}) > 1:
+        new = old  # a move from one kind of volatility to the other is left unexplained
 
     def risk_at(market: Market, fraction: float) -> Greeks:
         """With that fraction of the move in the basis, the model and the volatility."""

@@ -92,8 +92,14 @@ CURVE: Vocabulary = {
     "instrument": "instrument type instrumenttype",
     "currency": "currency ccy",
 }
+VOLATILITIES: Vocabulary = {
+    "expiry": "expiry expiries expirydate expiration expirationdate optionexpiry expirymonths",
+    "strike": "strike strikes strikeprice pricestrike strikespread spreadstrike",
+    "volatility": "volatility vol impliedvol impliedvolatility iv",
+    "date": _AS_OF,
+}
 MATRIX: Vocabulary = {"name": _NAMES}
-ALL_FIELDS = tuple({**POOL, **QUOTES, **SURFACE, **CURVE})
+ALL_FIELDS = tuple({**POOL, **QUOTES, **SURFACE, **CURVE, **VOLATILITIES})
 _OF_SPREADS = {"spread", "spreads", "sprd", "par", "cds", "mid", "quote", "premium"}
 _RANGE = re.compile(
     r"(\d*[.,]?\d+) ?%?(?: ?(?:[-_\N{EN DASH}]|to) ?|(?<=[\d%]) )(\d*[.,]?\d+) ?%?", re.ASCII

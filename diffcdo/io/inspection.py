@@ -20,6 +20,7 @@ from diffcdo.io.headings import (
     QUOTED_KINDS,
     QUOTES,
     SURFACE,
+    VOLATILITIES,
     Heading,
     strikes_in,
 )
@@ -32,6 +33,7 @@ from diffcdo.io.quote_terms import quotes_in
 from diffcdo.io.quotes import built, expected_losses, quotes_table
 from diffcdo.io.sources import MOST_TITLES, Row, Source, read_grid
 from diffcdo.io.table import Table
+from diffcdo.io.volatilities import volatilities_in
 from diffcdo.market.dates import DAYS_A_YEAR, is_date, is_tenor
 from diffcdo.market.pool import Pool
 
@@ -55,6 +57,8 @@ def inspected(
         rows = _quotes(table := quotes_table(source, options, today))
     elif holds == "curve":
         rows = _curve(table := read_table(source, CURVE, options), today, currency)
+    elif holds == "volatilities":
+        rows = _volatilities(table := read_table(source, VOLATILITIES, options), today)
     elif holds == "base-correlations":
         rows = _surface(table := read_table(source, SURFACE, options), today)
     else:
@@ -79,7 +83,9 @@ def _kind(source: Source, options: ReadOptions) -> Holds:
     rows, given = grid.rows[:MOST_TITLES], {*options.columns} - {"date", "name"}
     found = max(map(signs, rows), key=len, default=[])
     headings = [Heading.of(str(cell)) for row in rows for cell in row.cells[:50]]
-    fields = {x.field(vocabulary) for x in headings for vocabulary in (QUOTES, SURFACE, MATRIX)}
+    fields = {x.field(each) for x in headings for each in (QUOTES, SURFACE, MATRIX, VOLATILITIES)}
+    if "expiry" in fields and fields & {"strike", "volatility"}:
+        return "volatilities"
     if "base_correlation" in fields and found and not fields & {*QUOTED_KINDS, "expected_loss"}:
         return "base-correlations"
     if options.instrument and "name" not in fields:
@@ -183,6 +189,15 @@ def _surface(table: Table, today: dt.date | None) -> Rows:
     columns = {"strike_pct": 100 * strikes, "base_correlation": correlations}
     maturities = (x for x in surface.maturities for _ in surface.strikes)
     return _rows("maturity", maturities, columns)
+
+
+def _volatilities(table: Table, today: dt.date | None) -> Rows:
+    found = volatilities_in(table, today, None, None)
+    key, scale = ("strike_bp", 1e4) if found.strike_spread else ("strike_price_pct", 100)
+    strikes = found.strike_spread or found.strike_price
+    columns = {key: scale * np.tile(strikes, len(found.expiry))}
+    columns["volatility_pct"] = 100 * np.ravel(np.asarray(found.value))
+    return _rows("expiry", (x for x in found.expiry for _ in strikes), columns)
 
 
 def _curve(table: Table, today: dt.date | None, currency: Currency | None) -> Rows:

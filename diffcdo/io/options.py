@@ -16,7 +16,7 @@ from diffcdo.market.series import to_series
 
 QUANTITIES = (
     *("spread", "recovery", "hazard", "coupon", "strike", "upfront", "running", "bid_ask"),
-    *("expected_loss", "rate", "correlation", "pd", "lgd"),
+    *("expected_loss", "rate", "correlation", "pd", "lgd", "volatility"),
 )
 _CELLS = re.compile(r"\$?([a-z]{1,3})\$?(\d{1,7})?:\$?([a-z]{1,3})\$?(\d{1,7})?", re.I | re.ASCII)
 # A command shares its options among its files. It keeps here those that any of them has used.

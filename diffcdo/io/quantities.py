@@ -18,7 +18,18 @@ from diffcdo.market.hazards import MOST_HAZARD
 from diffcdo.market.quotes import MOST_SPREAD
 from diffcdo.wording import read_option, worded
 
-_WORDS = {"name", "factor", "date", "tier", "tenor", "term", "maturity", "tranche", "instrument"}
+_WORDS = {
+    "expiry",
+    "name",
+    "factor",
+    "date",
+    "tier",
+    "tenor",
+    "term",
+    "maturity",
+    "tranche",
+    "instrument",
+}
 _MOST_DOUBTS = 3
 
 

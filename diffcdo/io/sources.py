@@ -88,7 +88,8 @@ def read_grid(
                 return 0, 0
 
         scores = {mark: best(mark) for mark in _DELIMITERS if mark == "," or mark in text}
-        delimiter = max(scores, key=scores.__getitem__)
+        # Commas lose a tie, since a decimal comma in each number parts a row into as many cells.
+        delimiter = max(scores, key=lambda mark: (scores[mark], mark != ","))
         if cells is None and (width := scores[delimiter][0]) > widest + 1:
             raise InputError(f"has about {width:,} columns, and the limit is {widest:,}")
         form = f"{encoding} text, with {_DELIMITERS[delimiter]} between cells"

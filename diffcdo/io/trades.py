@@ -1,17 +1,24 @@
 """Trades on any structure of pools, from TOML. `docs/files.md` gives the format."""
 
+import functools
 import os
 import re
 import tomllib
 import warnings
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import Any
 
 from diffcdo.checks import InputError, flag, listing, require_type
+from diffcdo.choices import Underlying
 from diffcdo.errors import require_at_most
 from diffcdo.io.files import PathLike, blaming, from_percent, read_text
+from diffcdo.io.headings import VOLATILITIES
+from diffcdo.io.layout import read_table
+from diffcdo.io.options import ReadOptions
 from diffcdo.io.plausibility import check_term, option_term
+from diffcdo.io.volatilities import volatilities_in
 from diffcdo.market.dates import to_maturity
 from diffcdo.market.pool import MOST_DEPTH, Part, Pool
 from diffcdo.market.series import in_series, to_series
@@ -24,12 +31,16 @@ from diffcdo.products.forward import NO_RESET
 from diffcdo.products.nested import Layer, Trigger
 from diffcdo.products.option import IndexOption
 from diffcdo.products.tranche import Tranche
+from diffcdo.products.volatility import Volatility
 
 Fields = dict[str, Any]
+Where = tuple[tuple[str, str], ...]
+Tables = Callable[[str, Where, Underlying], Volatility]  # reads each file of volatilities once
 _STRIKES = ("attach_pct", "detach_pct")
 _PERCENT = re.compile(r"(\d*\.?\d+) ?%", re.ASCII)
 _PAYMENTS = ("coupon_bp", "upfront_pct", "notional")
 _OPTION_STRIKES = ("strike_bp", "strike_price_pct")
+_VOLATILITY = ("volatility_pct", "volatility_of", "volatility_file", "volatility_where")
 
 
 def read_trade(path: PathLike, *, series: str | None = None) -> Tranche | NthToDefault:
@@ -79,12 +90,13 @@ def read_book(path: PathLike, *, series: str | None = None) -> Book:
         rows = _listed(content, "trades", dict, "[[trades]] tables")
         ids = [_id(row, number) for number, row in enumerate(rows, start=1)]
     trades, errors, counts = {}, {}, Counter(ids)
+    tables = functools.cache(functools.partial(_volatilities, Path(path).parent))
     for id_, row in zip(ids, rows, strict=True):
         try:
             if counts[id_] > 1:
                 raise InputError(f"{counts[id_]} trades have this id")
             terms = {k: x for k, x in row.items() if k != "id"}
-            trades[id_] = _any_trade(terms, pools, f"{os.fspath(path)}: {id_}")
+            trades[id_] = _any_trade(terms, pools, f"{os.fspath(path)}: {id_}", tables)
         except InputError as error:
             errors[id_] = f"{os.fspath(path)}: {error}"
     for term in ("maturity", "start", "expiry"):
@@ -112,13 +124,13 @@ def _id(row: Fields, number: int) -> str:
     return str(id_)
 
 
-def _any_trade(row: Fields, pools: "_Pools", place: str) -> Product:
+def _any_trade(row: Fields, pools: "_Pools", place: str, tables: Tables) -> Product:
     if "name" in row:
         _require_keys(row, ("name", "maturity"), _PAYMENTS)
         require_type("name", row["name"], str, "the name of one credit")
         return Cds(row["name"], **_payments(row, None, place))
     if "index" in row and {"expiry", *_OPTION_STRIKES} & {*row}:
-        return _option(row, pools, place)
+        return _option(row, pools, place, tables)
     if "index" in row:
         _require_keys(row, ("index", "maturity"), (*_PAYMENTS, "series"))
         terms = _payments(row, series := pools.series_of(row, "index"), place)
@@ -129,8 +141,8 @@ def _any_trade(row: Fields, pools: "_Pools", place: str) -> Product:
     return _trade(pools.named(row["pool"], ()), terms, row)
 
 
-def _option(row: Fields, pools: "_Pools", place: str) -> IndexOption:
-    own = (*_OPTION_STRIKES, "volatility_pct", "recovery", "earlier_defaults", "series")
+def _option(row: Fields, pools: "_Pools", place: str, tables: Tables) -> IndexOption:
+    own = (*_OPTION_STRIKES, *_VOLATILITY, "recovery", "earlier_defaults", "series")
     _require_keys(row, ("index", "expiry", "maturity", "side", "coupon_bp"), (*_PAYMENTS[1:], *own))
     if sum(key in row for key in _OPTION_STRIKES) != 1:
         raise InputError("an option needs exactly one of 'strike_bp' and 'strike_price_pct'")
@@ -142,11 +154,29 @@ def _option(row: Fields, pools: "_Pools", place: str) -> IndexOption:
     ):
         if key in row:
             terms[term] = option_term(f"{place}: {key}", term, _number(row, key, None) / scale)
-    terms |= {key: row[key] for key in ("side", "earlier_defaults") if key in row}
+    terms |= {key: row[key] for key in ("side", "earlier_defaults", "volatility_of") if key in row}
     terms |= {"recovery": _number(row, "recovery", None), "series": series}
+    if "volatility_file" in row:
+        if "volatility_pct" in row:
+            raise InputError("give only one of 'volatility_pct' and 'volatility_file'")
+        require_type("volatility_file", row["volatility_file"], str, "the name of a file")
+        where = row.get("volatility_where", {})
+        require_type("volatility_where", where, dict, 'a table, like {index = "CDX.NA.HY"}')
+        rows = tuple((heading, str(value)) for heading, value in where.items())
+        struck_on: Underlying = "spread" if "strike_bp" in row else "price"
+        terms["volatility"] = tables(row["volatility_file"], rows, struck_on)
+    elif "volatility_where" in row:
+        raise InputError("'volatility_where' has a meaning only with 'volatility_file'")
     expiry = to_maturity(row["expiry"], "expiry")
     require_type("side", row["side"], str, '"payer" or "receiver"')
     return IndexOption(pools.named(row["index"], ()), expiry, **terms)
+
+
+def _volatilities(folder: Path, name: str, where: Where, struck_on: Underlying) -> Volatility:
+    table = read_table(folder / name, VOLATILITIES, ReadOptions(where=dict(where)))
+    for heading, _ in where:
+        table.column(heading)  # which refuses one that the file lacks
+    return volatilities_in(table, None, None, struck_on)
 
 
 def _trades(rows: list[Fields], pools: "_Pools") -> Tranche | NthToDefault:

@@ -67,6 +67,10 @@ class Product(Shown):
         """The trades marked at one volatility, or at one each, if they take any."""
         return self
 
+    def marked_on(self, date: dt.date) -> Self:
+        """With any table of volatilities read off, as it stands on that date."""
+        return self
+
     def on_dates(self, market: Market) -> Self:
         """With each tenor as the date that it comes to in this market, so that it does not roll."""
         return replace(self, maturity=self._ends(self.maturity, market))

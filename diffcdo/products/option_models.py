@@ -3,6 +3,8 @@
 A payer gets N V + L - G, if that is above 0. N is the fraction of the index that has survived
 until today, and L the fraction that has been lost. V is the upfront of those survivors at expiry,
 with any of their losses before it: the front-end protection. G is the exercise price.
+
+The strike gives G, and the volatility gives the law of V, so either kind goes with either.
 """
 
 from collections.abc import Callable
@@ -29,9 +31,14 @@ class Exercise(NamedTuple):
     forward: Float[Array, ""]  # E[V]
     survived: Float[Array, ""]  # N
     lost: Float[Array, ""]  # L
-    strike: Float[Array, ""]  # a spread or a price
+    exercise_price: Float[Array, ""]  # G
     side: Float[Array, ""]  # 1 for a payer, and -1 for a receiver
     deviation: Float[Array, ""]  # volatility * sqrt(years to expiry)
+
+    @property
+    def break_even(self) -> Float[Array, ""]:
+        """The V at which the option pays 0."""
+        return (self.exercise_price - self.lost) / self.survived
 
 
 class Converter(NamedTuple):
@@ -55,10 +62,21 @@ class Converter(NamedTuple):
         return legs.protection - self.coupon * legs.annuity
 
 
+def upfront_at(spread: Array, converter: Converter, conventions: Conventions) -> Float[Array, ""]:
+    """G for a spread strike: the upfront of the flat hazard that has this par spread."""
+
+    def off_strike(x: Array, given: Any) -> Array:
+        legs = given[1].legs(x, conventions)
+        return jnp.log(legs.protection / legs.annuity / given[0])
+
+    triangle = jnp.log(spread / (1 - converter.recovery))[None]
+    return converter.upfronts(_root(off_strike, (spread, converter), triangle, 1.0), conventions)[0]
+
+
 def black(option: Exercise) -> Float[Array, ""]:
     """Black's formula, for a price 1 - V that is lognormal. A payer is a put on it."""
     price, side = 1 - option.forward, option.side
-    strike = 1 - (1 - option.strike - option.lost) / option.survived
+    strike = 1 - option.break_even
     d1 = jnp.log(price / jnp.maximum(strike, epsilon())) / option.deviation + option.deviation / 2
     d2 = d1 - option.deviation
     put_or_call = side * (strike * normal_cdf(-side * d2) - price * normal_cdf(-side * d1))
@@ -71,19 +89,11 @@ def pedersen(option: Exercise, converter: Converter, conventions: Conventions) -
     The spread is represented by its flat hazard h, with log h = median + deviation * Z.
     """
 
-    def off_strike(x: Array, given: Any) -> Array:
-        legs = given[1].legs(x, conventions)
-        return jnp.log(legs.protection / legs.annuity / given[0])
-
-    triangle = jnp.log(option.strike / (1 - converter.recovery))[None]
-    at_strike = _root(off_strike, (option.strike, converter), triangle, 1.0)
-    exercise_price = converter.upfronts(at_strike, conventions)[0]
-    break_even = (exercise_price - option.lost) / option.survived  # the V at which it pays 0
-
     def off_boundary(x: Array, given: Any) -> Array:
         return given[1].upfronts(x, conventions) - given[0]
 
-    boundary = _root(off_boundary, (break_even, converter), at_strike, jnp.nan)[0]
+    guess, slope = _first_guess(option.break_even, converter)
+    boundary = _root(off_boundary, (option.break_even, converter), guess[None], slope)[0]
 
     def outcomes(median: Array, given: Any) -> tuple[Array, Array]:
         option, converter, boundary = given
@@ -93,10 +103,11 @@ def pedersen(option: Exercise, converter: Converter, conventions: Conventions) -
     def off_forward(median: Array, given: Any) -> Array:
         return (einsum("k,k", *outcomes(median, given)) - given[0].forward)[None]
 
-    given, (guess, slope) = (option, converter, boundary), _first_guess(option, converter)
+    given, (guess, slope) = (option, converter, boundary), _first_guess(option.forward, converter)
+    guess -= option.deviation**2 / 2
     median = _root(off_forward, given, guess[None], slope, most_residual=epsilon() ** 0.5)
     upfronts, weights = outcomes(median, given)
-    payoffs = jnp.maximum(option.side * (upfronts - break_even), 0)
+    payoffs = jnp.maximum(option.side * (upfronts - option.break_even), 0)
     return option.survived * einsum("k,k", payoffs, weights)
 
 
@@ -109,8 +120,8 @@ def _split_rule(kink: Array) -> tuple[Array, Array]:
     return normal_panels(jnp.stack([-_REACH, jnp.clip(kink, -_REACH, _REACH), _REACH]), _POINTS)
 
 
-def _first_guess(option: Exercise, converter: Converter) -> tuple[Array, Array]:
-    """The median and the slope of E[V] in it, from V = (spread - coupon) * 0.9 * years."""
+def _first_guess(upfront: Array, converter: Converter) -> tuple[Array, Array]:
+    """The log hazard with this V, and V's slope in it, from V = (spread - coupon) * 0.9 * years."""
     annuity = 0.9 * (converter.schedule.ends[-1] - converter.schedule.grid[0])
-    spread = jnp.maximum(converter.coupon + option.forward / annuity, 1e-4)
-    return jnp.log(spread / (1 - converter.recovery)) - option.deviation**2 / 2, spread * annuity
+    spread = jnp.maximum(converter.coupon + upfront / annuity, 1e-4)
+    return jnp.log(spread / (1 - converter.recovery)), spread * annuity

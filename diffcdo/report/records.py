@@ -67,6 +67,7 @@ def option_records(options: IndexOption, market: Market) -> list[Record]:
         premium_bp=1e4 * values.upfront,
         pv=values.pv,
         volatility_pct=100 * np.asarray(options.volatility),
+        volatility_of=[options.lognormal_in] * len(ends),
         forward_spread_bp=1e4 * values.par_spread,
         cs01=cs01,
         index_delta=cs01 / np.asarray(greeks(index, market).cs01).sum(),

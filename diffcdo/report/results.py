@@ -48,6 +48,7 @@ COLUMNS = {
     "probability": ("probability", ".6g"),
     "premium_bp": ("premium\nbp", "z,.3f"),
     "volatility_pct": ("volatility\n%", ".4f"),
+    "volatility_of": ("of", "s"),
     "forward_spread_bp": ("forward\nspread bp", "z,.3f"),
     "par_spread_bp": ("par spread\nbp", "z,.3f"),
     "standard_error_bp": ("standard\nerror bp", ".3f"),

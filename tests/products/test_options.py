@@ -23,6 +23,7 @@ BOTH_KINDS = pytest.mark.parametrize("kind", STRIKES)
 
 def options(kind, **terms):
     usual = {kind: STRIKES[kind], "side": SIDES, "coupon": 0.01, "recovery": 0.4}
+    usual["volatility_of"] = kind.removeprefix("strike_")
     return dc.IndexOption(POOL, EXPIRY, END, **usual | terms)
 
 
@@ -348,8 +349,6 @@ def test_a_volatility_is_a_model_that_means_what_its_number_does():
 
 
 def test_a_volatility_is_refused_where_it_would_mean_something_else():
-    with pytest.raises(dc.InputError, match="needs a volatility of the spread, not price"):
-        dc.price(options("strike_spread"), MARKET, dc.Volatility(0.1, of="price"))
     with pytest.raises(dc.InputError, match="prices index options alone"):
         dc.price(dc.Tranche(POOL, 0, 0.1, "1Y"), MARKET, dc.Volatility(0.5))
     with pytest.raises(dc.InputError, match="of is 'yield'"):
