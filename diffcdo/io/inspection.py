@@ -84,7 +84,8 @@ def _kind(source: Source, options: ReadOptions) -> Holds:
     found = max(map(signs, rows), key=len, default=[])
     headings = [Heading.of(str(cell)) for row in rows for cell in row.cells[:50]]
     fields = {x.field(each) for x in headings for each in (QUOTES, SURFACE, MATRIX, VOLATILITIES)}
-    if "expiry" in fields and fields & {"strike", "volatility"}:
+    bare = "name" not in fields and {*found} <= {"pool"}  # with at most tenors, as a grid has
+    if "expiry" in fields and (fields & {"strike", "volatility"} or bare):
         return "volatilities"
     if "base_correlation" in fields and found and not fields & {*QUOTED_KINDS, "expected_loss"}:
         return "base-correlations"
@@ -120,7 +121,8 @@ def _sign(text: str) -> Holds | None:
         return "curve"
     return (
         "pool"
-        if pool in ("recovery", "notional", "hazard", "spread", "pd") or is_tenor(pool)
+        if pool in ("recovery", "notional", "hazard", "spread", "pd", "lgd", "ead")
+        or is_tenor(pool)
         else None
     )
 

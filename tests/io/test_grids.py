@@ -2,6 +2,7 @@
 
 import pytest
 from support import DATE
+from support.cli import run_json
 from support.files import CASES, workbook
 
 import diffcdo as dc
@@ -77,3 +78,18 @@ def test_skews_as_vendors_lay_them_out():
     assert (tuple(commas.strikes), commas.correlations.tolist()) == ((0.03, 0.075, 0.15), SKEW[1:])
     fractions = dc.read_base_correlations(CASES / "skew-fractions.csv")
     assert tuple(fractions.strikes) == (0.03, 0.07, 0.15)
+
+
+@pytest.mark.parametrize("corner", ["expiry", "Expiry / Strike"])
+def test_volatilities(tmp_path, corner):
+    rows = [[corner, "55bp", "70bp"], ["1M", "42%", "51%"], ["3M", "44%", "49%"]]
+    for path in either_way(tmp_path, rows):
+        found = dc.read_volatilities(path)
+        assert (found.expiry, found.strike_spread) == (("1M", "3M"), (0.0055, 0.007))
+        assert found.value.tolist() == [[0.42, 0.51], [0.44, 0.49]]
+
+
+def test_check_tells_a_grid_of_volatilities_from_one_of_correlations(tmp_path):
+    for corner, holds in (("expiry", "volatilities"), ("maturity", "base-correlations")):
+        (tmp_path / "in.csv").write_text(f"{corner},35%,95%\n3M,52%,63%\n")
+        assert run_json("check", tmp_path / "in.csv")["holds"] == holds
