@@ -132,13 +132,14 @@ def require_convertible(contract: OptionContract, curves: Curves) -> None:
     which may fail for distressed names that recover less than R.
 
     E[V] is at most the expected loss. So the option is priced to find out only if a bound on that
-    loss, from each name's highest hazard, comes within 10% of 1 - R.
+    loss, from each name's highest hazard, is over half of 1 - R. The margin is for high
+    volatilities, which reach less far.
     """
     weights, known = on_host((contract.payoff.holdings.weights, curves))
     shares, years = weights / weights.sum(), contract.forwards.ends.max()
     recovery = shares @ known.recoveries if contract.recovery is None else float(contract.recovery)
     highest = known.hazards.max(1) * known.basis.max(initial=1)
-    if shares @ ((1 - known.recoveries) * -np.expm1(-highest * years)) < 0.9 * (1 - recovery):
+    if shares @ ((1 - known.recoveries) * -np.expm1(-highest * years)) < (1 - recovery) / 2:
         return
     value = on_host(_value(contract, curves))
     for k in np.flatnonzero(np.isnan(value.upfront))[:1]:
