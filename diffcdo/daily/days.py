@@ -1,11 +1,13 @@
 """A market with whatever prices trades in it, and the checks on a pair of those."""
 
+import datetime as dt
 from typing import Any, NamedTuple
 
 from diffcdo.calibration.fit import Fit
 from diffcdo.checks import InputError, listing
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import Preferred
+from diffcdo.market.dates import Maturity, end_of
 from diffcdo.market.market import Market
 from diffcdo.market.pool import defaulted_names
 from diffcdo.models.base import Model
@@ -37,6 +39,16 @@ class Day(NamedTuple):
                 f"but it holds a {type(misplaced[0]).__name__} out of place"
             )
         return day
+
+    def model_held_to(self, date: dt.date) -> Model | None:
+        """Its model, with each tenor that would end on another day by then fixed at its own."""
+
+        def held(maturity: Maturity) -> Maturity:
+            own, rolled = (end_of(maturity, day, conventions) for day in (self.market.date, date))
+            return maturity if own == rolled else own
+
+        conventions = self.market.conventions
+        return self.model and self.model.with_maturities(held)
 
 
 def require_sequence(before: Market, after: Market) -> None:

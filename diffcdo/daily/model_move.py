@@ -6,7 +6,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from diffcdo.daily.days import Day
 from diffcdo.market.layout import Layout
+from diffcdo.market.market import layout_of
 from diffcdo.models.base import Model
 from diffcdo.models.parameters import with_values
 
@@ -26,9 +28,20 @@ class ModelMove(NamedTuple):
     bend: Arrays
 
     @classmethod
-    def of(cls, old: Model | None, new: Model | None, later: Layout) -> "ModelMove":
-        if old is None or new is None:
-            return cls(old, [], [])
+    def of(cls, before: Day, after: Day) -> "ModelMove":
+        """Across a roll, on both days' maturities if the model can be so refined, and otherwise
+        tenor by tenor."""
+        if before.model is None or after.model is None:
+            return cls(before.model, [], [])
+        first, second = before.market.date, after.market.date
+        held = (before.model_held_to(second), after.model_held_to(first))
+        dated = cls._between(*held, layout_of(after.market))
+        if dated.change:
+            return dated
+        return cls._between(before.model, after.model, layout_of(after.market))
+
+    @classmethod
+    def _between(cls, old: Any, new: Any, later: Layout) -> "ModelMove":
         old, new = old.refined_for(new, later), new.refined_for(old, later)
         moved = old.moved_to(later.date)
         if _form(moved) != _form(new):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffcdo.daily.days import Day
-from diffcdo.daily.path import MarketPath
+from diffcdo.daily.path import MarketPath, ends_in, on_contracts
 from diffcdo.market.market import Market
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import on_host, replace, take
@@ -55,7 +55,8 @@ def revalued(
         split = Split(parts | {"carry": -struck.value}, names)
         return Revalued(first.value, 0.0, cash, split, lives=False)
 
-    carried = before._replace(model=before.model and before.model.moved_to(after.market.date))
+    model = before.model_held_to(after.market.date)
+    carried = before._replace(model=model and model.moved_to(after.market.date))
     steps = {step: (trade, carried._replace(market=getattr(path, step))) for step in _STEPS}
     steps |= {"model": (trade, after), "volatility": (remarked, after)}
     values = {step: mark(*given).value for step, given in steps.items()}
@@ -77,6 +78,8 @@ def mark(trade: Product, day: Day) -> Mark:
 
 def _name_by_name(trade: Product, day: Day, moved: Market) -> np.ndarray:
     """Each name takes its new curve in turn, in the market's order, and keeps it."""
+    ends = sorted({*ends_in(day.market), *ends_in(moved)})
+    day, moved = day._replace(market=on_contracts(day.market, ends)), on_contracts(moved, ends)
     problem, changes = prepare(trade, *day[:3]), np.zeros(len(moved.names))
     rows, hazards = problem.contract.rows, on_host(problem.curves.hazards)
     new, value = take(moved.hazards, rows), _value(problem, priced(problem).values)

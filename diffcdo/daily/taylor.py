@@ -10,11 +10,10 @@ import numpy as np
 
 from diffcdo.daily.days import Day
 from diffcdo.daily.model_move import Arrays, ModelMove, arrays_of
-from diffcdo.daily.path import MarketPath, part_way
+from diffcdo.daily.path import MarketPath, basis_move, part_way
 from diffcdo.daily.revaluation import PARTS, Revalued, Split, mark
 from diffcdo.greeks.measures import Greeks, greeks
-from diffcdo.market.dates import end_of
-from diffcdo.market.market import Market, after_defaults, layout_of
+from diffcdo.market.market import Market, after_defaults
 from diffcdo.market.pool import defaulted_names
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_host, replace
 from diffcdo.products.base import Product
@@ -24,7 +23,7 @@ _STEP = 0.01  # of the move, for f''. A simulation's Greeks are rough, so it tak
 
 
 class Move(NamedTuple):
-    """What changed. A basis that changed its form has None, and is left unexplained."""
+    """What changed. A basis that one day lacks has None, and is left unexplained."""
 
     path: MarketPath
     spreads_bp: np.ndarray  # [name, tenor]
@@ -38,9 +37,9 @@ class Move(NamedTuple):
     def of(cls, before: Day, after: Day, path: MarketPath) -> "Move":
         start, end = path.start, path.index_basis
         spreads = np.nan_to_num(path.new_spreads - path.old_spreads) / BASIS_POINT
-        recoveries = np.subtract(*on_host((end.recoveries, start.recoveries)))
-        model = ModelMove.of(before.model, after.model, layout_of(end))
-        return cls(path, spreads, _rates_bp(start, end), recoveries, _basis(start, end), model, {})
+        recoveries = np.subtract(*on_host((path.recoveries.recoveries, start.recoveries)))
+        model = ModelMove.of(before, after)
+        return cls(path, spreads, _rates_bp(start, end), recoveries, basis_move(path), model, {})
 
 
 def from_greeks(trades: tuple[Product, Product], before: Day, move: Move, full: Revalued) -> Split:
@@ -113,14 +112,3 @@ def _rates_bp(start: Market, end: Market) -> Any:
     times = np.array(old.times)
     rates = -np.log(new.discount_factor(times)) / times
     return (rates - old.rates) / BASIS_POINT
-
-
-def _basis(start: Market, end: Market) -> np.ndarray | None:
-    def form(market: Market) -> Any:
-        basis, when = market.basis, (market.date, market.conventions)
-        return basis and (basis.factors.shape, [end_of(x, *when) for x in basis.maturities[:-1]])
-
-    if start.basis is None or end.basis is None or start.basis.factors.ndim > 1:
-        return None
-    same = form(start) == form(end) or start.basis.maturities == end.basis.maturities
-    return np.subtract(*on_host((end.basis.factors, start.basis.factors))) if same else None

@@ -2,10 +2,11 @@
 
 import abc
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -137,6 +138,7 @@ class Model(Shown):
     """
 
     _required: ClassVar[tuple[str, ...]] = ()  # the fields that are None until it is calibrated
+    _dated: ClassVar[tuple[str, ...]] = ()  # the fields that hold a maturity, or a tuple of them
 
     @abc.abstractmethod
     def bind(self, scope: Scope) -> BoundModel:
@@ -174,6 +176,18 @@ class Model(Shown):
     def moved_to(self, date: dt.date) -> Self:
         """With any market that it holds moved to another date."""
         return self
+
+    def with_maturities(self, change: Callable[[Maturity], Maturity]) -> Self:
+        """With each of its maturities changed, and those of any model within it."""
+
+        def inner(part: Any) -> bool:
+            return isinstance(part, Model) and part is not self
+
+        def changed(part: Any) -> Any:
+            return part.with_maturities(change) if inner(part) else part
+
+        own = {name: jax.tree.map(change, getattr(self, name)) for name in self._dated}
+        return replace(jax.tree.map(changed, self, is_leaf=inner), **own)
 
     def refined_for(self, other: Any, layout: Layout) -> Self:
         """The same model with a parameter wherever the other has one too, if it can be so."""

@@ -222,7 +222,7 @@ class BaseCorrelation(Model):
     strikes: tuple[float, ...] = eqx.field(static=True)
     maturities: tuple[Maturity, ...] = eqx.field(static=True)
     extrapolation: Extrapolation = eqx.field(static=True)
-    _required = ("correlations",)
+    _required, _dated = ("correlations",), ("maturities",)
 
     def __init__(
         self,

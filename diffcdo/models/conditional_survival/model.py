@@ -72,6 +72,7 @@ class ConditionalSurvival(FactorModel):
     clock: Clock | None
     horizon: Maturity | None = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    _dated = ("horizon",)
 
     def __init__(
         self,

@@ -60,7 +60,7 @@ class DefaultIndicatorCopula(FactorModel):
     recovery: Recovery | None
     maturities: tuple[Maturity, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
-    _required = ("values",)
+    _required, _dated = ("values",), ("maturities",)
 
     def __init__(
         self,
