@@ -162,6 +162,7 @@ def test_a_book_takes_it_trade_by_trade():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:in the fit of.*there is no quote for")
 def test_a_fit_reprices_its_quotes_by_default_and_once_saved(tmp_path):
     pool, recovery = dc.Pool(NAMES), dc.MarkdownRecovery()
     terms = (pool, STRIKES[:3], STRIKES[1:4], "3M")
