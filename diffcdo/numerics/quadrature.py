@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffcdo.numerics.arrays import einsum
+from diffcdo.numerics.arrays import added, einsum
 from diffcdo.numerics.special import normal_cdf, normal_pdf
 
 
@@ -39,16 +40,19 @@ def gauss_rule(
     """The few nodes and weights that match the first 2 * `count` moments of a distribution.
 
     `roots` are the square roots of the points' probabilities, to any common factor. This is Golub
-    and Welsch's method, with the Jacobi matrix found by Lanczos iteration.
+    and Welsch's method. With X = diag(points), Lanczos iteration finds orthonormal rows Q that span
+    roots, X roots, X^2 roots and so on. The nodes are the eigenvalues of the Jacobi matrix Q X Q',
+    and the weights are the squares of its eigenvectors' first entries.
     """
 
-    def extend(basis: Array, k: Array) -> tuple[Array, None]:
-        vector = points * basis[k - 1]
+    def extend(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        basis, vector = state
         for _ in range(2):  # the second pass removes the first one's rounding error
-            vector -= einsum("kp,k->p", basis, einsum("kp,p->k", basis, vector))
-        return basis.at[k].set(vector / jnp.linalg.norm(vector)), None
+            vector -= added(basis * einsum("kp,p->k", basis, vector)[:, None])
+        vector *= jax.lax.rsqrt(einsum("p,p->", vector, vector))
+        return (jnp.where(row[:, None], vector[None], basis), points * vector), None
 
-    first = jnp.zeros((count, len(points))).at[0].set(roots / jnp.linalg.norm(roots))
-    basis, _ = jax.lax.scan(extend, first, jnp.arange(1, count))
+    empty = jnp.zeros((count, len(points)))
+    (basis, _), _ = jax.lax.scan(extend, (empty, roots), np.eye(count, dtype=bool))
     nodes, vectors = jnp.linalg.eigh(einsum("kp,lp->kl", basis * points[None], basis))
     return nodes, vectors[0] ** 2
