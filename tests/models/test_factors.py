@@ -8,6 +8,7 @@ from scipy import optimize, stats
 from support import assert_within
 
 import diffcdo as dc
+from diffcdo.models.conditional_survival.factors import map_factors
 from diffcdo.models.conditional_survival.loadings import explained_hazards, solve_loadings
 from diffcdo.numerics.sampling import noncentral_chi_square
 
@@ -84,6 +85,21 @@ def test_quadrature_reproduces_the_transform(name, time):
     assert_within(
         np.exp(-np.outer(u, values)) @ weights, laplace(FACTORS[name], u, time), atol=1e-4
     )
+
+
+def test_only_neighbours_of_one_kind_are_traced_together():
+    other_steps = dc.IntegratedCIR(0.2, 0.1, 1, 0.3, steps_per_year=4)
+    factors = [*FACTORS.values(), other_steps, FACTORS["polya"]]
+    u, traced = np.linspace(0.1, 0.6, 6), []
+
+    def work(factor, u):
+        traced.append(type(factor))
+        return jnp.exp(factor.log_laplace(u, 1.3))
+
+    found = jax.jit(lambda factors, u: map_factors(work, factors, u))(factors, u)
+    assert traced == [dc.PolyaProcess, dc.IntegratedCIR, dc.IntegratedCIR, dc.PolyaProcess]
+    expected = [laplace(factor, x, 1.3) for factor, x in zip(factors, u, strict=True)]
+    assert_within(np.array(found), np.array(expected), rtol=1e-13)
 
 
 def test_loadings_solve_problem_22_as_slsqp_does():

@@ -15,16 +15,22 @@ from diffcdo.core.payoff import Payoff
 from diffcdo.core.scenarios import LinearHazard, Scenarios
 from diffcdo.market.curves import Curves
 from diffcdo.models.base import NameTable, Scope
-from diffcdo.models.conditional_survival.factors import MarketFactors, Rule, factor_times
+from diffcdo.models.conditional_survival.factors import (
+    MarketFactor,
+    MarketFactors,
+    Rule,
+    factor_times,
+    map_factors,
+)
 from diffcdo.models.conditional_survival.loadings import explained_hazards, solve_loadings
 from diffcdo.models.factor import BoundFactorModel
 from diffcdo.models.marginals import Marginals
 from diffcdo.numerics.arrays import einsum, nan_unless, repeated
 from diffcdo.numerics.correlation import common_first
 from diffcdo.numerics.derivatives import likelihood_ratio
-from diffcdo.numerics.loops import map_where
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import differentiable_root
+from diffcdo.numerics.slopes import map_with_slopes
 from diffcdo.numerics.special import cumulative_hazard, normal_cdf
 
 # Solved loadings leave equation 9 no slack, so this lets a small bump be priced with them held.
@@ -94,24 +100,22 @@ class BoundSurvival(BoundFactorModel):
         factors, loadings = self.model.factors, self._loadings(marginals.curves)
         hazards, graded = _graded(self.model, loadings, marginals)
         mean_loadings = einsum("n,nf->f", marginals.present / marginals.present.sum(), loadings)
-
-        def one_date(date: tuple[Array, Array]) -> tuple[list[Rule], Array]:
-            time, graded = date
-            rules = [f._quadrature(time, a) for f, a in zip(factors, mean_loadings, strict=True)]
-            # The rule's own transform, not the true one, so that it reproduces every name exactly.
-            logs = [
-                jnp.log(einsum("nk,k->n", jnp.exp(-a[:, None] * values[None]), weights))
-                for (values, weights), a in zip(rules, graded.T, strict=True)
-            ]
-            return rules, -jnp.stack(logs).sum(0)
-
-        times = factor_times(self.model.clock, marginals.times)
+        times = jnp.maximum(factor_times(self.model.clock, marginals.times), 1e-6)
         # A date that repeats the one before it, as a spare one does, shares its work.
         new = jnp.diff(marginals.times, prepend=-1.0) != 0
-        found = map_where(new, one_date, (jnp.maximum(times, 1e-6), graded))
         firsts = jax.lax.cummax(new * np.arange(len(new)))
-        rules, explained = jax.tree.map(lambda x: x[firsts], found)
-        return _conditional(hazards - explained, graded), rules
+
+        def discretise(factor: MarketFactor, mean: Array, a: Array) -> tuple[Rule, Array]:
+            """Nodes M_k and weights w_k; and by name, -log(sum of w_k exp(-a M_k)). That is the
+            rule's own transform, not the true one, so that it reproduces every name exactly."""
+            rules = map_with_slopes((factor, mean), times, new, function=_rule)
+            values, weights = jnp.unstack(rules[firsts], axis=1)
+            transform = einsum("dkn,dk->dn", jnp.exp(-values[..., None] * a[:, None]), weights)
+            return (values, weights), -jnp.log(transform)
+
+        found = map_factors(discretise, factors, mean_loadings, jnp.moveaxis(graded, 2, 0))
+        rules, explained = zip(*found, strict=True)
+        return _conditional(hazards - sum(explained), graded), list(rules)
 
     def _loadings(self, curves: Curves) -> Float[Array, "name factor"]:
         if self.terms is not None:
@@ -121,6 +125,11 @@ class BoundSurvival(BoundFactorModel):
         loadings = self.model.loadings[self.rows]
         excess = _violations(self.model, loadings, curves, self.period_ends)
         return nan_unless((loadings >= 0) & (excess <= _LEEWAY).all(1)[:, None], loadings)
+
+
+def _rule(factor_and_loading: tuple[MarketFactor, Array], time: Array) -> Float[Array, "2 node"]:
+    factor, loading = factor_and_loading
+    return jnp.stack(factor._quadrature(time, loading))
 
 
 def _conditional(own: Float[Array, "date name"], loadings: Array) -> LinearHazard:

@@ -6,8 +6,10 @@ last rate beyond them.
 """
 
 import abc
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -22,7 +24,7 @@ from diffcdo.market.dates import Maturity, years_to
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.pool import Pool, holdings_of
 from diffcdo.models.parameters import construct_again
-from diffcdo.numerics.arrays import einsum, library_for, nan_unless
+from diffcdo.numerics.arrays import Tree, einsum, library_for, nan_unless
 from diffcdo.numerics.laplace import invert
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.quadrature import gauss_rule
@@ -95,6 +97,27 @@ class MarketFactor(Shown):
 MarketFactors = Sequence[MarketFactor]
 
 
+def map_factors(work: Callable[..., Tree], factors: MarketFactors, *rows: Array) -> list[Tree]:
+    """`work(factor, *its rows)` for each factor. Neighbours that differ only in their parameters'
+    values go through one `vmap`, so that their work is compiled once."""
+    arrays, fixed = eqx.partition(list(factors), eqx.is_array)
+
+    def kind(j: int) -> Any:
+        return jax.tree.flatten(fixed[j]), [(x.shape, x.dtype) for x in jax.tree.leaves(arrays[j])]
+
+    results = []
+    for _, run in itertools.groupby(range(len(factors)), kind):
+        first, *others = places = list(run)
+        if not others:
+            results.append(work(factors[first], *(x[first] for x in rows)))
+            continue
+        stacked = jax.tree.map(lambda *x: jnp.stack(x), *(arrays[j] for j in places))
+        given = (x[first : first + len(places)] for x in rows)
+        found = eqx.filter_vmap(work)(eqx.combine(stacked, fixed[first]), *given)
+        results += [jax.tree.map(itemgetter(k), found) for k in range(len(places))]
+    return results
+
+
 class PolyaProcess(MarketFactor):
     """A Poisson process whose rate is drawn once from a gamma distribution. Its jumps make names
     default together, and each jump makes more of them likely.
@@ -130,10 +153,10 @@ class PolyaProcess(MarketFactor):
 
     def _quadrature(self, time: Array, loading: Array) -> Rule:
         # "No jump" is a node of its own: a loading may be so high that any other value is fatal.
-        jumps, odds = jnp.arange(1.0, _MOST_JUMPS), self.beta * time
+        jumps, odds = np.arange(1.0, _MOST_JUMPS), self.beta * time
         ratios = (self.alpha + jumps - 1) / jumps * odds / (1 + odds)
-        logs = jnp.log(ratios).cumsum()
-        roots = jnp.exp((logs - logs.max()) / 2)
+        logs = einsum("jk,k->j", jnp.tri(len(jumps)), jnp.log(ratios))  # cumsum, in fewer loops
+        roots = jnp.exp((logs - jax.lax.stop_gradient(logs.max())) / 2)
         values, weights = _compress(jumps, roots, -jnp.expm1(-loading), self.nodes - 1)
         # The least likely nodes hand their weight to the one below, and then cost nothing.
         some = -jnp.expm1(-self._hazard(jnp.ones(()), time))
@@ -208,14 +231,14 @@ class IntegratedCIR(MarketFactor):
         first = v * (1 + part) / 2 + decay * last / (1 + last)
 
         gap = -jnp.expm1(-self.kappa * step / 2)
-        root = jnp.sqrt(v + gap**2) * jnp.sqrt(v + (2 - gap) ** 2)
+        root = jnp.sqrt((v + gap**2) * (v + (2 - gap) ** 2))
         fixed = v / 2 * (1 + (v + 2 + 2 * decay) / (root + gap * (2 - gap)))
         growth = jnp.log1p(fixed)
         shrunk = jnp.expm1(-whole * (self.kappa * step + 2 * growth))
         excess = -(first - fixed) * shrunk / root
         start = fixed + (first - fixed) * (1 + shrunk) / (1 + excess) - v / 2
         log_product = jnp.log1p(last) + whole * growth + jnp.log1p(excess)
-        return -self.initial * start / (2 * scale) - half_degrees * log_product
+        return -self.initial / (2 * scale) * start - half_degrees * log_product
 
     def simulate(self, key: PRNGKeyArray, times: Float[np.ndarray, " date"], paths: int) -> ByPath:
         step, decay, scale, half_degrees = self._transition()

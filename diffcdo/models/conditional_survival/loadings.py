@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.models.conditional_survival.factors import MarketFactors
+from diffcdo.models.conditional_survival.factors import MarketFactor, MarketFactors, map_factors
 from diffcdo.numerics.arrays import einsum, epsilon, nan_unless, nudge
 from diffcdo.numerics.derivatives import implicit
+from diffcdo.numerics.slopes import map_with_slopes
 
 Hazards = Float[Array, "name date"]  # cumulative
 Loadings = Float[Array, "name factor"]
@@ -24,11 +25,10 @@ _MOST_STEPS = 150
 def explained_hazards(factors: MarketFactors, loadings: Loadings, times: Array) -> Hazards:
     """-log E[exp(-a . M(t))]: the part of each cumulative hazard that is due to the factors."""
 
-    def at(time: Array) -> Array:
-        logs = [f.log_laplace(loadings[:, j], time) for j, f in enumerate(factors)]
-        return -jnp.stack(logs).sum(0)
+    def logs(factor: MarketFactor, a: Array) -> Hazards:
+        return jax.vmap(factor.log_laplace, (None, 0), 1)(a, times)
 
-    return jax.vmap(at, out_axes=1)(times)
+    return -jnp.stack(map_factors(logs, factors, loadings.T)).sum(0)
 
 
 def solve_loadings(factors: MarketFactors, hazards: Hazards, times: Array) -> Loadings:
@@ -44,15 +44,26 @@ def _barrier() -> float:
     return max(1e-6, epsilon() ** 0.5)
 
 
-def _usage(exposures: Array, problem: Any) -> Float[Array, "name factor date"]:
-    """The share of each period's hazard that each factor takes."""
+def _hazard_and_slope(factor: MarketFactor, point: tuple[Array, Array]) -> Float[Array, " 2"]:
+    """h(x, t) and x dh/dx, where h is the factor's cumulative hazard at an exposure and a time."""
+    x, time = point
+    return jnp.stack(jax.jvp(lambda x: factor._hazard(x, time), (x,), (x,)))
+
+
+def _usage(exposures: Array, problem: Any) -> Float[Array, "2 name factor date"]:
+    """The share of each period's hazard that each factor takes, and its slope in log x:
+
+    (h(x, t_k) - h(x, t_k-1)) / (H(t_k) - H(t_k-1)), where H is the name's cumulative hazard.
+    """
     factors, increments, times = problem
 
-    def at(time: Array) -> Array:
-        return jnp.stack([f._hazard(exposures[:, j], time) for j, f in enumerate(factors)], axis=1)
+    def table(factor: MarketFactor, x: Array) -> Float[Array, "2 name date"]:
+        points = jnp.repeat(x, len(times)), jnp.tile(times, len(x))
+        found = map_with_slopes(factor, points, None, function=_hazard_and_slope)
+        return found.T.reshape(2, len(x), len(times))
 
-    taken = jnp.diff(jax.vmap(at, out_axes=2)(times), prepend=0.0)
-    return taken * (_real(times)[None] / increments)[:, None]
+    taken = jnp.diff(jnp.stack(map_factors(table, factors, exposures.T), axis=2), prepend=0.0)
+    return taken * (_real(times)[None] / increments)[None, :, None]
 
 
 def _real(times: Array) -> Array:
@@ -73,7 +84,7 @@ class _Local(NamedTuple):
 
 def _linearise(exposures: Array, problem: Any) -> _Local:
     factors, increments, times = problem
-    usage, slopes = jax.jvp(lambda x: _usage(x, problem), (exposures,), (exposures,))
+    usage, slopes = _usage(exposures, problem)
     filled = exposures / np.array([[f._most_exposure() for f in factors]])
     shares = increments / einsum("nd,d->n", increments, 1.0 * _real(times))[:, None]
     return _Local(
@@ -115,10 +126,11 @@ def _search(problem: Any) -> Float[Array, "name factor"]:
         matrix = einsum("nfc,ngc->nfg", local.jacobian * weights[:, None], local.jacobian)
         exact = matrix + curvature[..., None] * identity
         convex = matrix + jnp.maximum(curvature, bound_multipliers)[..., None] * identity
-        usable = jnp.isfinite(jnp.linalg.cholesky(exact)).all((1, 2), keepdims=True)
         target = barrier / slacks - weights * (local.slack - slacks)
         force = local.lagrangian_gradient(target) + barrier
-        move = jnp.linalg.solve(jnp.where(usable, exact, convex), force[..., None])[..., 0]
+        both = jnp.stack([exact, convex])
+        moves, definite = jax.vmap(jax.vmap(_eliminate), (0, None))(both, force)
+        move = jnp.where(definite[0, :, None], moves[0], moves[1])
 
         d_slacks = einsum("nfc,nf->nc", local.jacobian, move) + local.slack - slacks
         d_multipliers = barrier / slacks - multipliers - weights * d_slacks
@@ -142,13 +154,27 @@ def _search(problem: Any) -> Float[Array, "name factor"]:
     # A small start, where the factors' terms are linear and every constraint has slack.
     least = jnp.where(_real(times)[None], increments, jnp.inf).min(1, keepdims=True)
     tiny = jnp.broadcast_to(1e-4 * least, (len(increments), len(factors)))
-    start = jnp.minimum(0.5, tiny / _usage(tiny, problem).max(2) / (2 * len(factors)))
+    start = jnp.minimum(0.5, tiny / _usage(tiny, problem)[0].max(2) / (2 * len(factors)))
     slacks, barrier = jnp.full((len(start), increments.shape[1] + len(factors)), 0.5), 0.05
     barriers = jnp.full((len(start), 1), barrier)
     multipliers, bound_multipliers = barrier / slacks, barrier + 0 * start
     first = _Iterate(start, slacks, multipliers, bound_multipliers, barriers, barriers < 0, 0)
     end = jax.lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, first)
     return nan_unless(end.done, end.exposures)
+
+
+def _eliminate(matrix: Float[Array, "factor factor"], vector: Array) -> tuple[Array, Array]:
+    """The solution of `matrix` x = `vector` by Gauss-Jordan elimination, and whether the symmetric
+    `matrix` is positive definite. If it is, every pivot is positive and no rows need exchanging.
+
+    For so few unknowns, this is faster than a call of LAPACK for each name.
+    """
+    rows, pivots = jnp.column_stack([matrix, vector]), []
+    for k, is_pivot in enumerate(np.eye(len(vector), dtype=bool)):
+        pivots.append(rows[k, k])
+        row = rows[k][None] / pivots[k]
+        rows = jnp.where(is_pivot[:, None], row, rows - rows[:, k, None] * row)
+    return rows[:, -1], jnp.stack(pivots).min() > 0
 
 
 def _longest(*relative: Array) -> Float[Array, "name 1"]:
