@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffcdo.numerics.arrays import added, einsum
@@ -53,6 +52,6 @@ def gauss_rule(
         return (jnp.where(row[:, None], vector[None], basis), points * vector), None
 
     empty = jnp.zeros((count, len(points)))
-    (basis, _), _ = jax.lax.scan(extend, (empty, roots), np.eye(count, dtype=bool))
+    (basis, _), _ = jax.lax.scan(extend, (empty, roots), jnp.eye(count, dtype=bool))
     nodes, vectors = jnp.linalg.eigh(einsum("kp,lp->kl", basis * points[None], basis))
     return nodes, vectors[0] ** 2

@@ -153,7 +153,7 @@ class PolyaProcess(MarketFactor):
 
     def _quadrature(self, time: Array, loading: Array) -> Rule:
         # "No jump" is a node of its own: a loading may be so high that any other value is fatal.
-        jumps, odds = np.arange(1.0, _MOST_JUMPS), self.beta * time
+        jumps, odds = jnp.arange(1.0, _MOST_JUMPS), self.beta * time
         ratios = (self.alpha + jumps - 1) / jumps * odds / (1 + odds)
         logs = einsum("jk,k->j", jnp.tri(len(jumps)), jnp.log(ratios))  # cumsum, in fewer loops
         roots = jnp.exp((logs - jax.lax.stop_gradient(logs.max())) / 2)
