@@ -11,7 +11,7 @@ from support.models import DIC, EXACT, FACTORS, MODELS, NEURAL, SURFACE, TRAINED
 from support.released.cases import LOADINGS, MARKET, MATRIX, POOL
 
 import diffcdo as dc
-from diffcdo.models.copulas.custom import _on_grid
+from diffcdo.models.copulas.custom import _Law, _on_grid
 
 TRADES = dc.Tranche(POOL, [0, 0.15], [0.15, 0.5], "3M")
 
@@ -170,7 +170,7 @@ def test_greeks_books_and_distributions_name_it_too():
 
 def test_a_network_is_run_once_for_each_node_whatever_the_names():
     def widest(model):
-        traced = jax.make_jaxpr(lambda: _on_grid(model, jnp.zeros(50), jnp.zeros(30)))()
+        traced = jax.make_jaxpr(lambda: _on_grid(_Law(model), jnp.zeros(50), jnp.zeros(30)))()
         return max(x.aval.size for equation in traced.eqns for x in equation.outvars)
 
     assert widest(NEURAL) == 50 * 30
@@ -182,7 +182,8 @@ def test_a_conditional_that_needs_two_axes_gets_them():
             return jax.vmap(jax.vmap(super().conditional))(threshold, z)
 
     grid = (jnp.arange(3.0), jnp.arange(4.0))
-    assert_close(_on_grid(OnMatrices(0.5, 0.1), *grid), _on_grid(Logit(0.5, 0.1), *grid), 1e-14)
+    found, expected = (_on_grid(_Law(kind(0.5, 0.1)), *grid) for kind in (OnMatrices, Logit))
+    assert_close(found, expected, 1e-14)
 
 
 @pytest.mark.long

@@ -152,7 +152,7 @@ class GumbelCopula(Archimedean, OneFactorModel):
         theta = super()._theta
         return nan_unless(theta >= 1, nudge(theta, 1 + max(1e-6, epsilon() ** 0.5), 21))
 
-    def tables(self) -> Quantiles:
+    def _tabulate(self) -> Quantiles:
         """Kanter (1975): log V is (theta - 1) (log A(U) - log E), U uniform and E exponential."""
         levels = -jnp.log(-jax.scipy.special.log_ndtr(noise_scores()))
         log_a, tails = Partial(_log_a, self._theta - 1), Partial(_gumbel_tails)

@@ -118,7 +118,7 @@ class DoubleTCopula(OneFactorModel):
     def one_factor(self, probabilities: Float[Array, "date name"], tables: Latent) -> OneFactor:
         return tables.one_factor(probabilities)
 
-    def tables(self) -> Latent:
+    def _tabulate(self) -> Latent:
         """p(t | M) = T_n(s_n (c(t) - b M / s_m) / sqrt(1 - b^2)), where b^2 is the correlation.
 
         M is a standard t with m degrees of freedom, and T_n the distribution function of one with
@@ -227,7 +227,7 @@ class RandomFactorLoadings(OneFactorModel):
     def one_factor(self, probabilities: Float[Array, "date name"], tables: Latent) -> OneFactor:
         return tables.one_factor(probabilities)
 
-    def tables(self) -> Latent:
+    def _tabulate(self) -> Latent:
         """p(t | Z) = Phi((c(t) - a(Z) Z) / v), where v^2 = 1 - Var[a(Z) Z].
 
         c(t) is solved for, so that E[p] = p(t). It takes in the mean of a(Z) Z.

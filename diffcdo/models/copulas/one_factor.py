@@ -1,10 +1,12 @@
 """Scenarios and paths for any model whose one factor is a function of a standard normal score."""
 
 import abc
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ from diffcdo.core.scenarios import Conditional, Continuum, Scenarios
 from diffcdo.models.base import Scope
 from diffcdo.models.factor import BoundFactorModel, FactorModel
 from diffcdo.models.marginals import Marginals
-from diffcdo.numerics.arrays import epsilon, nudge, on_host, replace
+from diffcdo.numerics.arrays import epsilon, is_key, nudge, on_host, replace
 from diffcdo.numerics.derivatives import likelihood_ratio
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.numerics.quantiles import REACH, adapted_edges, normal_panels
@@ -34,7 +36,10 @@ class OneFactorModel(FactorModel):
     def one_factor(self, probabilities: Float[Array, "date name"], tables: Any) -> OneFactor:
         """For names with these default probabilities, which are strictly between 0 and 1."""
 
-    def tables(self) -> Any:
+    def _has_tables(self) -> bool:
+        return type(self)._tabulate is not OneFactorModel._tabulate
+
+    def _tabulate(self) -> Any:
         """Costly arrays that depend on its parameters alone. They are cached between prices."""
         return None
 
@@ -47,21 +52,38 @@ class OneFactorModel(FactorModel):
 
     def bind(self, scope: Scope) -> BoundFactorModel:
         model = self.resolve(scope.layout)
-        if type(model).tables is OneFactorModel.tables or is_tracing():
+        if not model._has_tables() or is_tracing():
             return BoundOneFactor(model)
-        leaves, structure = jax.tree.flatten(model)
-        values = tuple((np.shape(x), tuple(np.ravel(x).tolist())) for x in on_host(leaves))
-        return BoundOneFactor(model, _kept_tables(structure, values, epsilon()))
+        return BoundOneFactor(model, _kept_tables(_ByValue.of(model), epsilon()))
+
+
+@dataclasses.dataclass(frozen=True)
+class _ByValue:
+    """A model as the key of a cache. It equals any other with the same parameters."""
+
+    model: Any = dataclasses.field(compare=False)
+    key: Hashable
+
+    @classmethod
+    def of(cls, model: Any) -> "_ByValue":
+        def hashable(leaf: Any) -> tuple[Any, ...]:
+            if not eqx.is_array(leaf):  # a user's model may hold functions and integers
+                return type(leaf), leaf
+            values = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+            return leaf.shape, leaf.dtype, values.tobytes()
+
+        leaves, structure = jax.tree.flatten(on_host(model))
+        return cls(model, (structure, *map(hashable, leaves)))
 
 
 @functools.lru_cache(maxsize=64)
-def _kept_tables(structure: Any, values: tuple, _precision: float) -> Any:
-    return _tables(jax.tree.unflatten(structure, [np.reshape(x, shape) for shape, x in values]))
+def _kept_tables(given: _ByValue, _precision: float) -> Any:
+    return _tables(given.model)
 
 
 @program
 def _tables(model: OneFactorModel) -> Any:
-    return model.tables()
+    return model._tabulate()
 
 
 class BoundOneFactor(BoundFactorModel):
@@ -71,7 +93,7 @@ class BoundOneFactor(BoundFactorModel):
         return replace(self, model=model, tables=None)
 
     def _one_factor(self, marginals: Marginals) -> OneFactor:
-        tables = self.model.tables() if self.tables is None else self.tables
+        tables = self.model._tabulate() if self.tables is None else self.tables
         return self.model.one_factor(inside(marginals.graded), tables)
 
     def scenarios(self, marginals: Marginals) -> Scenarios:
