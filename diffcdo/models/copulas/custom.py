@@ -24,7 +24,6 @@ from diffcdo.numerics.roots import implicit_root
 from diffcdo.numerics.special import normal_quantile
 
 _PANELS, _BLOCKS, _FURTHEST = 56, 14, 1e4
-_TABLE = 4 * np.sinh(np.linspace(-3, 3, 257))  # of thresholds
 _CHECK_NAMES = 64  # a model's own thresholds are checked on the nodes for a pool of this size
 _NEGLIGIBLE = 1e-7  # as an error in a default probability: a tenth of the quadrature's
 
@@ -214,7 +213,7 @@ def _from_table(law: _Law, probabilities: Array) -> tuple[Array, Array]:
 
     The threshold is interpolated in the log of the probability, by Hermite's cubic.
     """
-    table, wanted = jnp.asarray(_TABLE), jnp.log(probabilities)
+    table, wanted = jnp.asarray(4 * np.sinh(np.linspace(-3, 3, 257))), jnp.log(probabilities)
     logs, slopes = jax.jvp(
         lambda x: jnp.log(_unconditional(law, x) + 1e-30), (table,), (jnp.ones_like(table),)
     )
