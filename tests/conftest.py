@@ -47,7 +47,7 @@ if "XLA_FLAGS" not in os.environ:
 SHARING = {
     "five names": (
         *("models/test_every_model", "models/test_unconstrain", "released/test_results"),
-        *("manual/test_extending", "numerics/test_devices"),
+        *("manual/test_extending", "numerics/test_devices", "models/test_custom_copula"),
     ),
     "traded": ("products/test_forward", "report/test_cash_flows", "analytics/test_bounds"),
     "stand-in files": (
