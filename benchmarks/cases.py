@@ -80,6 +80,7 @@ CASES = {
         title="Conditional Survival, to iTraxx S8",
         fit_error=lambda fit: f"RMSE {fit['rmse']:.3f}",
     ),
+    "nig": Case("own-copula", "nig", IG45),
     "survival": Case("survival", "survival"),
     "dic": Case("dic", "dic"),
     "squared": Case("squared", "squared"),

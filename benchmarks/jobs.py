@@ -206,6 +206,16 @@ def book(watch: Stopwatch, _: Path, count: str) -> None:
     watch.keep("cs01", cs01)
 
 
+def nig(watch: Stopwatch, folder: Path) -> None:
+    example = Path(__file__).parents[1] / "examples" / "nig_copula.py"
+    copula, market = runpy.run_path(str(example))["NIGCopula"], ig45(folder)
+    price = partial(dc.price, stack(dc.Pool(market.names), IG45_STRIKES), market)
+    gaussian, alphas = dc.GaussianCopula(0.3), itertools.count(0.501, 0.001)
+    watch.warm("five prices, under the Gaussian copula", lambda: price(gaussian))
+    watch.keep("pv", watch.warm("under the NIG copula", lambda: price(copula(0.3, 0.5, -0.2))).pv)
+    watch.warm("with new parameters at each call", lambda: price(copula(0.3, next(alphas), -0.2)))
+
+
 def survival(watch: Stopwatch, _: Path) -> None:
     names, discount = files("diffcdo") / "data" / "stand-in-pool.csv", dc.DiscountCurve.flat(0.04)
     market = dc.read_market(names, discount, date="2008-03-14", conventions="mid-period")

@@ -33,10 +33,11 @@ class Stopwatch:
         """Times a first call, and then the median of at least `least` more. `scale` is the size
         of the whole job over that of the sample in `call`."""
         result, second = self.once(label, call), self._timed(call)[1]
-        times = [] if second["compilations"] else [second["wall"]]
-        while len(times) < least or sum(times) < WARM_SECONDS:
-            times.append(self._timed(call)[1]["wall"])
-        self.steps[label]["warm"] = scale * statistics.median(times)
+        calls = [] if second["compilations"] else [second]
+        while len(calls) < least or sum(x["wall"] for x in calls) < WARM_SECONDS:
+            calls.append(self._timed(call)[1])
+        for key, clock in (("warm", "wall"), ("warm_cpu", "cpu")):
+            self.steps[label][key] = scale * statistics.median(x[clock] for x in calls)
         return result
 
     def note(self, text: str) -> None:

@@ -61,6 +61,14 @@ def warm_rows(name: str, run: Run) -> Iterable[Row]:
         yield row | ({"accuracy": step.get("note", "")} if noted else {})
 
 
+def relative_rows(name: str, run: Run) -> Iterable[Row]:
+    """In CPU time, whose ratios hold on a busy machine."""
+    first = next(iter(run["steps"].values()))["warm_cpu"]
+    for label, step in run["steps"].items():
+        row = {"case": f"`{name}`", "job": label, "first call": duration(step["cpu"])}
+        yield row | {"warm": duration(step["warm_cpu"]), "ratio": figure(step["warm_cpu"] / first)}
+
+
 def error_rows(name: str, run: Run) -> Iterable[Row]:
     for label, step in run["steps"].items():
         spread, cs01 = (f"{x:.0e}".replace("e-0", "e-") for x in step["errors"])
@@ -72,6 +80,7 @@ LAYOUTS: dict[str, Callable[[str, Run], Iterable[Row]]] = {
     "fits": command_rows,
     "gaussian": step_rows,
     "morning": step_rows,
+    "own-copula": relative_rows,
     "float32": error_rows,
 }
 
