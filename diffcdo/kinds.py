@@ -53,4 +53,7 @@ def kind_of(thing: Any, kinds: dict[str, Kind]) -> str:
         if type(thing) is getattr(diffcdo, kind.class_name):
             return name
     known = ", ".join(kind.class_name for kind in kinds.values())
-    raise InputError(f"a {type(thing).__name__} cannot be saved: only diffcdo's own {known} can")
+    advice = "" if kinds is ENGINES else ". Use equinox.tree_serialise_leaves for your own model"
+    raise InputError(
+        f"a {type(thing).__name__} cannot be saved: only diffcdo's own {known} can{advice}"
+    )
