@@ -17,7 +17,7 @@ import diffcdo as dc
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.preparation import prepare
 
-EXAMPLE = runpy.run_path(ROOT / "examples" / "nig_copula.py")
+EXAMPLE = runpy.run_path(str(ROOT / "examples" / "nig_copula.py"))
 NIGCopula, nig_table = EXAMPLE["NIGCopula"], jax.jit(EXAMPLE["nig_table"])
 NIG = NIGCopula(0.3, 0.8, -0.4)
 
@@ -172,7 +172,7 @@ def test_greeks_pass_through_the_tables_and_the_thresholds():
 
 @pytest.mark.long
 def test_the_nig_copula_fits_ig45_with_a_third_of_the_gaussian_s_error(reference_data, optimised):
-    ig45 = runpy.run_path(ROOT / "calibration" / "ig45.py")
+    ig45 = runpy.run_path(str(ROOT / "calibration" / "ig45.py"))
     market = dc.bootstrap(ig45["CDS"], ig45["DISCOUNT"])
     fit = dc.calibrate(NIGCopula(0.3, 1.0, 0.0), ig45["quotes_at"]("5Y"), market)
     assert ig45["rms"](ig45["errors_bp"](fit)) < 20.5  # the Gaussian copula's is 76
