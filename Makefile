@@ -53,6 +53,7 @@ studies-dic: .venv/.installed
 studies-copulas: .venv/.installed
 	$(BIN)/python calibration/copulas_cdx_ig45.py
 	$(BIN)/python calibration/neural_cdx_ig45.py
+	$(BIN)/python calibration/nig_cdx_ig45.py
 
 studies-checks: .venv/.installed
 	PYTHONPATH=tests $(BIN)/python calibration/checks_cdx_ig45.py

@@ -168,11 +168,3 @@ def test_greeks_pass_through_the_tables_and_the_thresholds():
         assert_close(getattr(risk.model, field), moved, 1e-4)
     moved = central(lambda h: pv(NIG, bumped(MARKET, "hazards", h)), 1e-5)
     assert_close(risk._partials["hazards"].sum((1, 2)), moved, 1e-4)
-
-
-@pytest.mark.long
-def test_the_nig_copula_fits_ig45_with_a_third_of_the_gaussian_s_error(reference_data, optimised):
-    ig45 = runpy.run_path(str(ROOT / "calibration" / "ig45.py"))
-    market = dc.bootstrap(ig45["CDS"], ig45["DISCOUNT"])
-    fit = dc.calibrate(NIGCopula(0.3, 1.0, 0.0), ig45["quotes_at"]("5Y"), market)
-    assert ig45["rms"](ig45["errors_bp"](fit)) < 20.5  # the Gaussian copula's is 76
