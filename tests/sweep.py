@@ -5,6 +5,7 @@ The tests take a few seeds. `make studies-saddlepoint` takes many, and prints th
 
 import collections
 import sys
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ class Case(NamedTuple):
     strikes: np.ndarray  # of adjacent tranches
     correlation: float
     recovery: str
+    points: int = 80  # the least for a typical loss, where the recursion must split losses
 
     def inputs(self):
         """All the hazard falls in one quarter, so that every horizon has the same program."""
@@ -37,9 +39,10 @@ class Case(NamedTuple):
 
     def expected_losses(self):
         weights, p = self.notionals / self.notionals.sum(), -np.expm1(-self.hazards)
-        unit = 0.15 / self.notionals.sum()  # which divides every fixed loss
+        percents = np.gcd.reduce(np.r_[30, np.rint(100 - 100 * self.recoveries).astype(int)])
+        unit = percents / 100 / self.notionals.sum()  # which divides every fixed loss
         if self.recovery == "markdown":
-            unit /= np.ceil(20 / np.median(self.notionals))
+            unit /= np.ceil(self.points * percents / 60 / np.median(self.notionals))
         inner = self.strikes[self.strikes < 1]
         terms = (self.recoveries, self.correlation, inner, self.recovery, unit)
         bases = reference.base_losses(p, weights, *terms)
@@ -66,6 +69,24 @@ def drawn(seed, sizes=SIZES, recoveries=("fixed", "fixed", "markdown", "discrete
     return Case(hazards * years, notionals, levels, strikes, *model)
 
 
+def awkward(
+    seed, sizes=(30, 125, 125, 125, 250), recoveries=("fixed", "fixed", "markdown", "discrete")
+):
+    """Mixed recoveries, up to a third of the names distressed, and a strike on a likely loss."""
+    rng, case = np.random.default_rng([seed, 1]), drawn(seed, sizes, recoveries)
+    count = len(case.hazards)
+    hazards = case.hazards * rng.choice([0.05, 1])
+    distressed = rng.choice(count, rng.choice([0, 2, 5, 10, count // 3]), replace=False)
+    hazards[distressed] = rng.choice([0.3, 1, 3, 15]) * rng.lognormal(0, 0.2, len(distressed))
+    notionals = rng.choice([[1], [19, 20, 20, 21], range(5, 21), [3, 7]][rng.integers(4)], count)
+    levels = rng.choice(rng.choice(np.arange(30, 49), rng.choice([1, 3, 19])), count) / 100
+    losses = notionals * (1 - levels) / notionals.sum()
+    likely = losses[np.argsort(-hazards)].cumsum()
+    strike = likely[max(1, (len(distressed) or rng.integers(3, 9)) + rng.choice([-2, -1, -1, 0]))]
+    edges = np.r_[0, strike, strike + rng.choice([0.01, 0.03, 0.04]) * np.arange(1, 4)]
+    return Case(hazards, notionals, levels, edges, case.correlation, case.recovery, points=400)
+
+
 def default_error(case):
     """The engine that ran, and its worst error in expected tranche loss."""
     values = dc.price(*case.inputs())
@@ -75,15 +96,20 @@ def default_error(case):
 def main(seeds):
     jax.config.update("jax_enable_x64", True)
     errors = collections.defaultdict(list)
-    for seed in range(seeds):
-        case = drawn(seed)
-        engine, error = default_error(case)
-        errors[engine, case.recovery].append((error, seed))
-    for (engine, recovery), found in sorted(errors.items()):
+    for draw in (drawn, awkward):
+        for seed in range(seeds):
+            case = draw(seed)
+            with warnings.catch_warnings(record=True) as warned:
+                warnings.simplefilter("always")
+                engine, error = default_error(case)
+            engine = "warned" if warned else engine
+            errors[draw.__name__, engine, case.recovery].append((error, seed))
+    for kind, found in sorted(errors.items()):
         worst, seed = max(found)
-        print(f"{engine:12} {recovery:9} {len(found):4} pools, worst {worst:.1e} at seed {seed}")
-    if not all(error <= 1e-4 for found in errors.values() for error, _ in found):
-        sys.exit("an error is above 1e-4")
+        print(f"{' '.join(kind):30} {len(found):4} pools, worst {worst:.1e} at seed {seed}")
+    silent = [found for (_, engine, _), found in errors.items() if engine != "warned"]
+    if not all(error <= 1e-4 for found in silent for error, _ in found):
+        sys.exit("an error is above 1e-4, with no warning")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from diffcdo.core.paths import Amounts
 from diffcdo.core.payoff import Dates, Expected, OfSums, of_outstanding, outstanding
 from diffcdo.core.scenarios import Outcomes, RandomRecovery, Scenarios, Typical, moments
 from diffcdo.numerics.arrays import epsilon, nan_unless, repeated, replace
+from diffcdo.numerics.derivatives import without_curvature
 
 
 class LossLayers(NamedTuple):
@@ -29,6 +30,11 @@ class LossLayers(NamedTuple):
             return capped(losses, upper) - capped(losses, lower)
 
         return jax.vmap(one)(self.lower, self.upper)
+
+    def on_a_lattice(self) -> "LossLayers":
+        """With NaN for second derivatives in the amounts and strikes. Those are a density of the
+        loss, which a lattice does not have."""
+        return LossLayers(*without_curvature(self[:3]), self.present)
 
     def above_all_losses(self, strikes: Array) -> Array:
         return strikes >= self.amounts.sum() * (1 - 64 * epsilon())

@@ -31,6 +31,7 @@ class Job(NamedTuple):
     payoff: Payoff
     model: Outline
     recoveries: KnownRecoveries
+    hazards: np.ndarray | None  # [name]: cumulative, to the longest maturity, unless traced
     derivatives: bool = False  # whether each trade's will be taken
     asked: bool = True  # whether the user chose the engine: if so, never refuse as too slow
 

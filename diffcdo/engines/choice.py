@@ -1,7 +1,6 @@
 """The one place where an engine is chosen. Each candidate is asked in turn, and may refuse."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -12,21 +11,22 @@ from diffcdo.checks import InputError, require_type
 from diffcdo.core.defaults import JointDefaults, Outline
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.payoff import Payoff
+from diffcdo.engines.accuracy import ALLOWED_ERROR, PoolLosses, pool_losses, warn_if_above_allowed
 from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job, Refusal, setting
-from diffcdo.engines.exact.engine import CLOSE, FINE, FINEST, Exact, is_exact_for, kernel_for
+from diffcdo.engines.exact.engine import Exact, is_exact_for, kernel_for
 from diffcdo.engines.moments import ConditionalNormal, SemiAnalytic
 from diffcdo.engines.quadrature import too_many_factors
-from diffcdo.engines.saddlepoint.accuracy import PoolLosses, estimated_error, pool_losses
+from diffcdo.engines.saddlepoint.accuracy import estimated_error
 from diffcdo.engines.saddlepoint.engine import Saddlepoint
 from diffcdo.engines.simulation import MonteCarlo
 from diffcdo.numerics.arrays import replace
 
 USUAL_PATHS = 2**16
-_LATTICE_ERROR = 1e-4  # in expected tranche loss, where the exact engine splits losses on a lattice
-_QUADRATURE_ERROR = 1e-6  # where it does not, so that only the sum over the factors errs
+_QUADRATURE_ERROR = 1e-6  # in expected tranche loss, where only the sum over the factors errs
 _STEERING_ERROR = 1e-3  # in the slopes that steer a fit
 _QUICK_NAMES = 512  # up to here, an exact kernel that splits no loss is quick enough to keep
 _FEW_NAMES = 64  # below this, a recovery that moves with the factor needs close scenarios
+_CLOSE = (1024, 4096, 16384)  # the sizes of pool whose scenarios are taken for that
 _THIN = 0.0099  # a tranche under 1% thick needs a finer lattice
 _SADDLEPOINT = Saddlepoint()
 
@@ -114,7 +114,8 @@ def _planned(engine: Engine, job: Job) -> Engine:
 class ExactOrSaddlepoint(Exact):
     """`Saddlepoint()` wherever that is as accurate as `Exact()` is said to be, and else `Exact()`.
 
-    The choice rests on notionals, recoveries and strikes alone. If `jit` hides those, it is exact.
+    The choice rests on the pool and the strikes, and not on the model's parameters. If `jit` hides
+    those, it is exact.
     """
 
     label: ClassVar[str] = "default"  # of a fit. A result has that of the engine that ran
@@ -125,16 +126,26 @@ class ExactOrSaddlepoint(Exact):
             return super().plan(job)
         if self.steering:
             pools = pool_losses(job)
-            if pools and pools[0].strikes and max(map(estimated_error, pools)) <= _STEERING_ERROR:
+            if (
+                pools
+                and pools[0].strikes.size
+                and max(map(estimated_error, pools)) <= _STEERING_ERROR
+            ):
                 return _SADDLEPOINT.sized(job, pools)
-            return super().plan(job)
-        kernel = kernel_for(job)
+            return kernel_for(job).affordable(job)
+        kernel, stochastic = kernel_for(job), job.recoveries.stochastic
         quick = kernel.counted and len(job.recoveries.names) <= _QUICK_NAMES
-        pools = None if quick and not job.recoveries.stochastic else pool_losses(job)
-        if not pools or not pools[0].strikes:
+        pools = None if quick and not stochastic else pool_losses(job)
+        if not pools or not pools[0].strikes.size:
             return kernel.affordable(job)
-        chosen = _in_place_of_exact(tuple(pools), job.recoveries.stochastic) or kernel
-        return chosen.affordable(job) if isinstance(chosen, Exact) else chosen.sized(job, pools)
+        own = pools[0]
+        granularity = _granularity(own) if stochastic and len(own.losses) == 1 else None
+        if _saddlepoint_serves(pools, stochastic):
+            return replace(_SADDLEPOINT.sized(job, pools), granularity=granularity)
+        if stochastic:
+            fineness = 2 ** (_is_thin(own) + (bool(granularity) and len(own.weights) < _FEW_NAMES))
+            kernel = replace(kernel, granularity=granularity, _fineness=fineness)
+        return kernel.refined(job, pools).affordable(job)
 
 
 DEFAULT = ExactOrSaddlepoint()
@@ -145,19 +156,26 @@ def steering_engine(engine: Engine) -> Engine:
     return replace(DEFAULT, steering=True) if isinstance(engine, Exact) else engine
 
 
-@functools.lru_cache(maxsize=4096)
-def _in_place_of_exact(
-    pools: tuple[PoolLosses, ...], stochastic: bool
-) -> Saddlepoint | Exact | None:
-    """The saddlepoint engine; or a finer kernel, where the usual one would miss its error."""
-    own = pools[0]
-    if not stochastic and all(is_exact_for(pool.losses[0]) for pool in pools if pool.strikes):
-        slow = own.names > _QUICK_NAMES
-        close = slow and max(map(estimated_error, pools)) <= _QUADRATURE_ERROR
-        return _SADDLEPOINT if close else None
-    if max(map(estimated_error, pools)) <= _LATTICE_ERROR:
-        return _SADDLEPOINT
-    thin = any(0 < upper - lower < _THIN for lower, upper in zip(own.lower, own.upper, strict=True))
-    if stochastic and len(own.losses) == 1 and own.names < _FEW_NAMES:
-        return FINEST if thin else CLOSE
-    return FINE if thin else None
+def _saddlepoint_serves(pools: list[PoolLosses], stochastic: bool) -> bool:
+    """Whether it is as accurate as the exact engine is said to be, and quicker."""
+    if stochastic or not all(is_exact_for(pool.losses[0]) for pool in pools if pool.strikes.size):
+        return max(map(estimated_error, pools)) <= ALLOWED_ERROR
+    slow = len(pools[0].weights) > _QUICK_NAMES
+    return slow and max(map(estimated_error, pools)) <= _QUADRATURE_ERROR
+
+
+def _is_thin(pool: PoolLosses) -> bool:
+    widths = pool.upper - pool.lower
+    return bool(((widths > 0) & (widths < _THIN)).any())
+
+
+def _granularity(pool: PoolLosses) -> int | None:
+    """For a recovery that moves with the factor. With few names in doubt, each strike puts a corner
+    in the integrand, as a default's loss crosses it. Only close scenarios resolve that."""
+    names = len(pool.weights)
+    if names >= _FEW_NAMES and pool.corner_error(names) <= ALLOWED_ERROR:
+        return None
+    closer = [size for size in _CLOSE if size > names] or [names]
+    size = next((size for size in closer if pool.corner_error(size) <= ALLOWED_ERROR), closer[-1])
+    warn_if_above_allowed(pool.corner_error(size))
+    return size

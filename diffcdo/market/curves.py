@@ -6,8 +6,10 @@ With names and dates left behind, a new day or a new pool of the same size compi
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from diffcdo.checks import primal
 from diffcdo.numerics.arrays import einsum, nan_unless, take
 
 
@@ -66,6 +68,13 @@ class Curves(NamedTuple):
             weighted = einsum("kbt,b->kt", spent, extra)
         hazards = jnp.concatenate([self.hazards, adjusted], axis=1)
         return einsum("nk,kt->nt", hazards, jnp.concatenate([spent.sum(1), weighted]))
+
+    def quoted_hazard(self, time: float) -> Float[np.ndarray, " name"] | None:
+        """The cumulative hazard with no index basis, on the host. It is None if `jit` hides it."""
+        hazards, knots = primal(self.hazards), primal(self.knots)
+        if hazards is None or knots is None:
+            return None
+        return hazards @ np.diff(np.r_[0, np.minimum(knots[:-1], time), time])
 
     def default_probabilities(self, times: Float[Array, " time"]) -> Float[Array, "time name"]:
         valid = (self.hazards >= 0).all(1) & (self.recoveries >= 0) & (self.recoveries < 1)

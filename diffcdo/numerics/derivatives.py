@@ -85,6 +85,18 @@ def _first_order_jvp(primals: Any, tangents: Any, *, value: Any, slope: Any) -> 
     return result, jnp.zeros_like(result) if change is None else change * first_only
 
 
+@eqx.filter_custom_jvp
+def without_curvature(tree: Any) -> Any:
+    """The same arrays. What is worked out from them has NaN for a second derivative in any two."""
+    return tree
+
+
+@without_curvature.def_jvp
+def _without_curvature_jvp(primals: Any, tangents: Any) -> Any:
+    first_only = 1 + nan_gradient(primals)
+    return without_curvature(*primals), jax.tree.map(lambda d: d * first_only, tangents[0])
+
+
 def by_reverse_jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     """`function(x)`, with only its first derivative, and only in `x`. That is worked out in reverse
     mode, which makes forward mode cheap for a function with few outputs."""

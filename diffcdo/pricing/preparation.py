@@ -66,7 +66,8 @@ def prepare(
         stochastic = outline.stochastic_recovery and payoff.fixed_recovery is None
         pool = KnownRecoveries(names, take(market.recoveries, alive), stochastic, options.varying)
         payoff = payoff.planned(pool)
-        planned = planned_engine(engine, Job(payoff, outline, pool, options.derivatives))
+        hazards = take(curves.quoted_hazard(payoff.dates.times.max()), alive)
+        planned = planned_engine(engine, Job(payoff, outline, pool, hazards, options.derivatives))
         planned = planned.for_a_book() if options.coarse else planned
     size = planned.pool_size(len(alive), len(contract.rows), options.coarse)
     contract = replace(contract, payoff=payoff).resized(size)

@@ -14,7 +14,9 @@ from diffcdo.core.nested import NestedLoss
 from diffcdo.core.payoff import Payoff
 from diffcdo.core.ranks import NthLoss
 from diffcdo.core.scenarios import Scenarios
+from diffcdo.engines.accuracy import ALLOWED_ERROR, PoolLosses, pool_losses, warn_if_above_allowed
 from diffcdo.engines.base import Engine, Job, setting
+from diffcdo.engines.exact.accuracy import splitting_error
 from diffcdo.engines.exact.counted import ODD_NAMES, common_loss, counted_payoffs, odd_names
 from diffcdo.engines.exact.enumeration import state_losses, state_masses
 from diffcdo.engines.exact.lattice import (
@@ -33,6 +35,8 @@ from diffcdo.numerics.loops import when
 from diffcdo.numerics.sizes import padded_names
 
 _MOST_ENUMERATED = 12
+_MOST_CELLS = 2**23  # names times points, past which a lattice is made no finer
+_FINEST_RANDOM = 4  # under a stochastic recovery, where the cost is the square of the fineness
 
 
 class Exact(QuadratureEngine):
@@ -75,7 +79,27 @@ class Exact(QuadratureEngine):
             return _RANKS
         if isinstance(job.payoff, NestedLoss):
             return planned_recursion(job.payoff, job)
-        return kernel_for(job).affordable(job)
+        kernel = kernel_for(job)
+        pools = None if kernel.counted or job.recoveries.stochastic else pool_losses(job)
+        return kernel.refined(job, pools or []).affordable(job)
+
+    def refined(self, job: Job, pools: list[PoolLosses]) -> Self:
+        """With a lattice that is fine enough for these losses, or else with a warning."""
+        random, names, fineness = (
+            job.recoveries.stochastic,
+            len(job.recoveries.names),
+            self._fineness,
+        )
+        split = [x for x in pools if x.strikes.size and (random or not is_exact_for(x.losses[0]))]
+        finest = _FINEST_RANDOM if random else _MOST_CELLS // (names * lattice_points(names))
+
+        def error(fineness: int) -> float:
+            return max((splitting_error(pool, random, fineness) for pool in split), default=0)
+
+        while (left := error(fineness)) > ALLOWED_ERROR and 2 * fineness <= finest:
+            fineness *= 2
+        warn_if_above_allowed(left)
+        return replace(self, _fineness=fineness)
 
     def affordable(self, job: Job) -> Self:
         """Itself, unless the job needs too much memory. A long one gets a warning."""
@@ -83,7 +107,7 @@ class Exact(QuadratureEngine):
         lattice = not (self.counted or job.recoveries.stochastic)
         slopes = len(job.payoff.attach) * job.derivatives
         operations = self.cost(job.payoff, job.model) * (4 + 2 * slopes if slopes else 1)
-        memory = lattice * names * lattice_points(names) * (90 if slopes else 32)
+        memory = lattice * names * lattice_points(names, self._fineness) * (90 if slopes else 32)
         task = f"Exact() on {len(job.recoveries.names):,} names"
         require_affordable(task, operations, memory, "use Saddlepoint(), or MonteCarlo(key)")
         return self
@@ -122,7 +146,9 @@ class Exact(QuadratureEngine):
         if self.counted:
             return counted_payoffs(scenarios, layers, pool, wanted)
         counted = when(pool.fits, lambda: counted_payoffs(scenarios, layers, pool, wanted))
-        return counted + when(~pool.fits, lambda: lattice_payoffs(scenarios, layers))
+        return counted + when(
+            ~pool.fits, lambda: lattice_payoffs(scenarios, layers, self._fineness)
+        )
 
     def loss_distribution(self, scenarios: Scenarios, amounts: Array) -> tuple[Array, Array]:
         if scenarios.conditional.stochastic:
@@ -135,12 +161,6 @@ class Exact(QuadratureEngine):
 _EITHER, _RANKS = Exact(), ExactRanks()
 _COUNTED, _LATTICE = replace(_EITHER, counted=True), replace(_EITHER, counted=False)
 _HOMOGENEOUS = replace(_COUNTED, _odd=0)
-# For thin tranches, which magnify the error of splitting a loss.
-FINE = replace(_LATTICE, _fineness=2)
-# For a few names whose recoveries move with the factor. Each strike then puts a corner in the
-# integrand, where a default's loss crosses it, and only close scenarios resolve that.
-CLOSE = replace(FINE, granularity=1024)
-FINEST = replace(CLOSE, _fineness=4)  # for thin tranches of such a pool
 
 
 def kernel_for(job: Job) -> Exact:

@@ -38,7 +38,7 @@ class _Lattice(NamedTuple):
 def lattice_payoffs(
     scenarios: Scenarios, layers: LossLayers, fineness: int = 1
 ) -> Float[Array, "date layer"]:
-    points = fineness * (lattice_points(len(layers.amounts)) + 1) - 1
+    layers, points = layers.on_a_lattice(), lattice_points(len(layers.amounts), fineness)
     lattice = _Lattice(_unit(layers.amounts, points, finest=True), points)
     steps = _transforms(layers.amounts, lattice, cubic_weights) - 1
     # By Parseval's theorem, with each frequency but 0 standing also for its negative.
@@ -65,16 +65,21 @@ def lattice_distribution(scenarios: Scenarios, amounts: Array) -> tuple[Array, A
     return lattice.losses[:-_MARGIN], jnp.where(masses < noise, 0, masses)
 
 
-def lattice_points(names: int) -> int:
+def lattice_points(names: int, fineness: int = 1) -> int:
     """Small pools get the most points, since each of their losses is more likely on its own."""
-    return 2 ** math.ceil(math.log2(max(6 * names, min(4096, 2**16 / names)))) - 1
+    return fineness * 2 ** math.ceil(math.log2(max(6 * names, min(4096, 2**16 / names)))) - 1
 
 
-def share_a_unit(amounts: Float[np.ndarray, " name"]) -> bool:
+def lattice_spacing(amounts: Float[np.ndarray, " name"], fineness: int) -> float:
+    """The least unit that the lattice has room for, on the host."""
+    return amounts.sum() / (lattice_points(padded_names(len(amounts)), fineness) - 1 - 2 * _MARGIN)
+
+
+def share_a_unit(amounts: Float[np.ndarray, " name"], fineness: int = 1) -> bool:
     """Whether the lattice has room for a unit that divides every loss, on the host."""
     sizes = np.unique(amounts[amounts > 0])
-    room = (lattice_points(padded_names(len(amounts))) - 1 - 2 * _MARGIN) / amounts.sum()
-    multiples = np.arange(1, room * sizes[0] + 1e-9)[:, None] * sizes[None] / sizes[0]
+    parts = np.arange(1, sizes[0] / lattice_spacing(amounts, fineness) + 1e-9)
+    multiples = parts[:, None] * sizes[None] / sizes[0]
     return bool((np.abs(multiples - multiples.round()).max(1) < 1e-6).any())
 
 
@@ -88,6 +93,8 @@ def _unit(amounts: Array, points: int, *, finest: bool) -> Float[Array, ""]:
     sizes = amounts[None, :] * (parts / median)[:, None]
     # The slack keeps the unit as it is when one recovery is bumped.
     whole = (jnp.abs(sizes - jnp.round(sizes)).max(1) < 0.01) & (median / parts >= smallest)
+    if finest:  # a coarse unit that divides every loss only within the slack would blur more
+        whole &= median / parts < 2 * smallest
     chosen = jnp.where(whole, parts, 1).max() if finest else parts[jnp.argmax(whole)]
     # Rounded for the same reason.
     rounded = jnp.exp2(jnp.round(2048 * jnp.log2(jnp.stack([median, smallest]))) / 2048)

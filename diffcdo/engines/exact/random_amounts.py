@@ -28,6 +28,7 @@ def random_excess(
     scenarios: Scenarios, layers: LossLayers, fineness: int = 1
 ) -> Float[Array, "date layer"]:
     """E[max(L - lower, 0)], or 0 for a `lower` that is not inside the range of losses."""
+    layers = layers.on_a_lattice()
     inside = layers.inside(layers.lower)
     strikes = jnp.where(inside, layers.lower, 1)
     return map_where(
@@ -37,7 +38,7 @@ def random_excess(
 
 def random_distribution(scenarios: Scenarios, notionals: Array) -> tuple[Array, Array]:
     """Linear shares keep each probability positive, and the mean."""
-    names, parts = len(notionals), 2 * _parts(len(notionals))
+    names, parts = len(notionals), 2 * notional_parts(len(notionals))
     reach = min(4096, names * parts) if names * 4 < 4096 else names * 4
     unit, points = notionals.sum() / reach, (reach + names) | 1
     steps = _steps(notionals / unit, parts, 2j * np.pi * np.fft.rfftfreq(points), linear_weights)
@@ -53,9 +54,9 @@ def random_distribution(scenarios: Scenarios, notionals: Array) -> tuple[Array, 
 def _excess(
     scenarios: Scenarios, notionals: Array, strike: Array, fineness: int
 ) -> Float[Array, " date"]:
-    below = fineness * int(np.clip(2**13 // len(notionals), 128, 512))  # points to the strike
+    below = fineness * strike_points(len(notionals))
     points = (3 * below // 2 + 1) | 1  # odd, so that each frequency but 0 has a mirror image
-    parts = fineness * _parts(len(notionals))
+    parts = fineness * notional_parts(len(notionals))
     damping = -0.55 * np.log(epsilon()) / points  # balances wrapping against rounding
     exponents = damping + 2j * np.pi * np.fft.rfftfreq(points)
     steps = _steps(notionals * below / strike, parts, exponents, cubic_weights)
@@ -77,7 +78,12 @@ def _excess(
     return scenarios.total(weighted_sum, len(notionals) * points)
 
 
-def _parts(names: int) -> int:
+def strike_points(names: int) -> int:
+    """How many points of the lattice lie below the strike."""
+    return int(np.clip(2**13 // names, 128, 512))
+
+
+def notional_parts(names: int) -> int:
     """Into how many a notional is cut. Small pools get most, since each loss matters more."""
     return 10 if names >= 50 else 20 if names >= 20 else 40
 

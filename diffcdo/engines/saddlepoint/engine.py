@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 from diffcdo.core.layers import LossLayers
 from diffcdo.core.payoff import Payoff
 from diffcdo.core.scenarios import Conditional, Scenarios, Typical, may_cross
+from diffcdo.engines.accuracy import PoolLosses, pool_losses
 from diffcdo.engines.base import Engine, Job, setting
 from diffcdo.engines.quadrature import QuadratureEngine
-from diffcdo.engines.saddlepoint.accuracy import PoolLosses, estimated_error, pool_losses
+from diffcdo.engines.saddlepoint.accuracy import estimated_error
 from diffcdo.engines.saddlepoint.expansion import at_strike, cumulants
 from diffcdo.engines.saddlepoint.inversion import MOST_NAMES, inverted_share, inverted_time_values
 from diffcdo.engines.saddlepoint.lattice import Comb, Lattice
@@ -44,14 +45,16 @@ class Saddlepoint(QuadratureEngine):
 
     label: ClassVar[str] = "saddlepoint"
     _at_once: int = setting(4)  # the strikes that share one pass over the scenarios
+    granularity: int | None = setting(None)  # type: ignore[misc]
 
     def plan(self, job: Job) -> Engine:
         if (pools := pool_losses(job)) is None:
             return self
         if max(map(estimated_error, pools)) > _POOR:
             warnings.warn(
-                "these strikes are too few defaults from 0, or from each other, for Saddlepoint(): "
-                f"expected tranche loss may be off by more than {_POOR:g}. Use Exact()",
+                "these strikes are too few defaults from 0, from each other or from a near-certain "
+                "loss for Saddlepoint(): expected tranche loss may be off by more than "
+                f"{_POOR:g}. Use Exact()",
                 stacklevel=2,
             )
         return self.sized(job, pools)
