@@ -34,7 +34,8 @@ class LossLayers(NamedTuple):
     def on_a_lattice(self) -> "LossLayers":
         """With NaN for second derivatives in the amounts and strikes. Those are a density of the
         loss, which a lattice does not have."""
-        return LossLayers(*without_curvature(self[:3]), self.present)
+        amounts, lower, upper = without_curvature((self.amounts, self.lower, self.upper))
+        return LossLayers(amounts, lower, upper, self.present)
 
     def above_all_losses(self, strikes: Array) -> Array:
         return strikes >= self.amounts.sum() * (1 - 64 * epsilon())

@@ -62,6 +62,7 @@ def test_the_default_keeps_its_accuracy_where_the_loss_is_nearly_certain(seed):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:a strike lies near a likely loss")
 @pytest.mark.parametrize("seed", [57, 61, 166], ids=["13 names", "60 names", "400 names"])
 def test_thin_tranches_keep_their_accuracy_under_the_markdown_at_low_correlation(seed):
     assert sweep.default_error(sweep.drawn(seed))[1] < 1e-4
@@ -182,7 +183,7 @@ def test_a_fit_reprices_its_quotes_by_default_and_once_saved(tmp_path):
         assert engine_for(trade, MARKET, MODEL, saved.engine) == "exact"
 
 
-def test_the_choice_rests_on_the_pool_and_the_strikes_alone():
+def test_the_choice_rests_on_the_pool_and_the_strikes_and_not_on_the_level_of_spreads():
     for scale, correlation in [(1e-3, 0), (1, 0.5), (30, 0.99)]:
         assert engine_for(*case("fixed", correlation, scale).inputs()) == "saddlepoint"
     exact = {

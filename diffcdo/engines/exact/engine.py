@@ -44,8 +44,9 @@ class Exact(QuadratureEngine):
 
     It is exact to rounding for up to 12 names, where all but three names lose the same amount, and
     where the losses share a small unit. Otherwise, and under stochastic recovery, they are split
-    over a fine lattice, which keeps expected tranche loss within about 1e-4 for a tranche that is
-    a few defaults thick. For nested pools it is the multivariate recursion, which is exact to
+    over a lattice. For fixed recoveries that is made fine enough to keep expected tranche loss
+    within 1e-4, or there is a warning. On a lattice, second derivatives in strikes, notionals and
+    recoveries are NaN. For nested pools it is the multivariate recursion, which is exact to
     rounding or is refused.
 
     The distribution is the one that Andersen, Sidenius and Basu (2003) build by adding one name at
