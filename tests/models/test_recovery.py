@@ -128,6 +128,7 @@ def test_a_large_pool_against_an_exact_recursion():
     assert value.par_spread[-1] > 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:a strike lies near a likely loss")
 @pytest.mark.parametrize("count", long_but([24], [16, 24, 31, 32, 40, 48, 56, 63]))
 def test_each_size_of_lattice_against_an_exact_recursion(count):
     """These are the sizes that pools of 13 to 63 names are padded to."""

@@ -44,6 +44,7 @@ def test_greeks_and_calibrate_use_the_program_of_price():
     assert compilations.names in ([], ["jit(_valuation)"])  # the legs', which `greeks` does without
 
 
+@pytest.mark.filterwarnings("ignore:in the fit of.*no quote for 20-35%")
 def test_no_other_measure_compiles_the_model_again():
     market = dc.bootstrap(stand_in_quotes(15), FLAT)
     quotes = dc.TrancheQuotes(dc.Pool(names(15)), [0, 0.1], [0.1, 0.2], "1Y", running=[0.06, 0.01])
