@@ -6,7 +6,7 @@ ORE := .venv-ore
 NEWEST := .venv-newest
 PYTEST := $(BIN)/pytest -n 2 --dist loadgroup --durations 25
 
-.PHONY: demo test test-long test-released lint docs figures install-check bench studies studies-dic studies-copulas studies-checks studies-saddlepoint
+.PHONY: demo test test-long test-released lint docs figures install-check bench studies studies-own studies-dic studies-copulas studies-checks studies-saddlepoint
 
 demo: .venv/.installed
 	mkdir -p build
@@ -45,6 +45,9 @@ studies: .venv/.installed
 	$(BIN)/python calibration/itraxx_s8_2008_03_14.py
 	$(BIN)/python calibration/itraxx_s8_2007_09_20.py
 	$(BIN)/python calibration/cdx_ig45_2025_11_19.py
+
+studies-own: .venv/.installed
+	$(BIN)/python calibration/own_quotes.py
 
 studies-dic: .venv/.installed
 	$(BIN)/python calibration/dic_2009_12_31.py

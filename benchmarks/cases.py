@@ -47,6 +47,7 @@ IG7_LIMITS = {terms.BOOTSTRAP: 0.005, terms.PRICES: 0.005, terms.CS01S: 0.02}
 CASES = {
     "price": Case("commands", f"diffcdo price {ON_IG45} {TRADES}", IG45, "`diffcdo price`"),
     "risk": Case("commands", f"diffcdo risk {ON_IG45} {TRADES}", IG45, "`diffcdo risk`"),
+    "demo": Case("commands", "diffcdo demo", title="`diffcdo demo`"),
     "gaussian": Case("gaussian", "gaussian", IG45),
     "morning": Case("morning", "morning", IG45),
     "index": Case("peers", "index", "cdx-ig7-2007", peer=Peer("financepy", IG7_LIMITS)),
@@ -81,6 +82,8 @@ CASES = {
         fit_error=lambda fit: f"RMSE {fit['rmse']:.3f}",
     ),
     "nig": Case("own-copula", "nig", IG45),
+    "dic-risk": Case("dic-risk", "dic_risk", IG45),
+    "survival-risk": Case("survival-risk", "survival_risk"),
     "survival": Case("survival", "survival"),
     "dic": Case("dic", "dic"),
     "squared": Case("squared", "squared"),

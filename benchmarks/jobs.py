@@ -32,6 +32,11 @@ def ig45(folder: Path) -> dc.Market:
     return dc.read_market(folder / "pool.csv", dc.DiscountCurve.flat(0.0335), date="2025-11-19")
 
 
+def itraxx_s8() -> dc.Market:
+    names, discount = files("diffcdo") / "data" / "stand-in-pool.csv", dc.DiscountCurve.flat(0.04)
+    return dc.read_market(names, discount, date="2008-03-14", conventions="mid-period")
+
+
 def stack(pool: dc.Pool, strikes: Any, maturity: str = "5Y", notional: float = 1) -> dc.Tranche:
     """The tranches between neighbouring strikes."""
     return dc.Tranche(pool, strikes[:-1], strikes[1:], maturity, coupon=0.01, notional=notional)
@@ -105,6 +110,33 @@ def gaussian(watch: Stopwatch, folder: Path) -> None:
     market = watch.once("read and bootstrap", lambda: ig45(folder))
     models = [dc.GaussianCopula(x) for x in (0.3, 0.301, 0.302)]
     three_of_each(watch, stack(dc.Pool(market.names), IG45_STRIKES), market, models)
+
+
+def fit_and_risk(watch: Stopwatch, model: Any, quotes: dc.TrancheQuotes, market: dc.Market) -> None:
+    """Rounding moves a fit, so no result is compared with a baseline's."""
+    name = type(model).__name__
+    fit = watch.once(f"`calibrate`, of a `{name}`", lambda: dc.calibrate(model, quotes, market))
+    if not fit.converged:  # as a user would, to get `quote01`
+        fit = watch.once(
+            "again, with a tolerance of 50 bp",
+            lambda: dc.calibrate(fit, quotes, market, tolerance=0.005),
+        )
+    bespoke = dc.Tranche(dc.Pool(market.names[:100]), 0.04, 0.08, "4Y", coupon=0.01)
+    risk = watch.once("a bespoke's `greeks`", lambda: dc.greeks(bespoke, fit.market, fit))
+    watch.once("`quote01`", lambda: risk.quote01)
+
+
+def dic_risk(watch: Stopwatch, folder: Path) -> None:
+    market = ig45(folder)
+    quotes = dc.read_tranche_quotes(folder / "quotes.csv", dc.Pool(market.names))
+    fit_and_risk(watch, dc.DefaultIndicatorCopula(), quotes, market)
+
+
+def survival_risk(watch: Stopwatch, _: Path) -> None:
+    market = itraxx_s8()
+    path = files("diffcdo") / "data" / "itraxx-s8-quotes.csv"
+    quotes = dc.read_tranche_quotes(path, dc.Pool(market.names))
+    fit_and_risk(watch, dc.ConditionalSurvival(), quotes, market)
 
 
 def index(watch: Stopwatch, folder: Path) -> None:
@@ -217,8 +249,7 @@ def nig(watch: Stopwatch, folder: Path) -> None:
 
 
 def survival(watch: Stopwatch, _: Path) -> None:
-    names, discount = files("diffcdo") / "data" / "stand-in-pool.csv", dc.DiscountCurve.flat(0.04)
-    market = dc.read_market(names, discount, date="2008-03-14", conventions="mid-period")
+    market = itraxx_s8()
     trades = stack(dc.Pool(market.names), [0, 0.03, 0.06, 0.09, 0.12, 0.22, 1], "2012-12-20")
     model = dc.ConditionalSurvival(
         [

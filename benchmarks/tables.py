@@ -80,6 +80,8 @@ LAYOUTS: dict[str, Callable[[str, Run], Iterable[Row]]] = {
     "fits": command_rows,
     "gaussian": step_rows,
     "morning": step_rows,
+    "dic-risk": step_rows,
+    "survival-risk": step_rows,
     "own-copula": relative_rows,
     "float32": error_rows,
 }

@@ -27,6 +27,7 @@ from .calibration.implied import CompoundCorrelation as CompoundCorrelation
 from .calibration.implied import compound_correlation as compound_correlation
 from .calibration.implied import implied_skew as implied_skew
 from .calibration.index import adjust_to_index as adjust_to_index
+from .calibration.levenberg_marquardt import levenberg_marquardt as levenberg_marquardt
 from .calibration.volatility import implied_volatility as implied_volatility
 from .daily.explanation import Explanation as Explanation
 from .daily.explanation import explain as explain

@@ -1,14 +1,16 @@
 """How public objects print themselves, and show themselves in a notebook."""
 
 import dataclasses
+import functools
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from diffcdo.checks import is_traced
 from diffcdo.wording import markup, printable
 
 _MOST_LISTED, _MOST_ROWS, _WIDTH = 12, 24, 100
@@ -31,6 +33,20 @@ class Shown(eqx.Module):
     def _mention(self) -> str | None:
         """What stands for it within another object, if it is too large to be spelt out there."""
         return None
+
+
+def on_request(measure: Callable[[Any], Any]) -> property:
+    """A property that is worked out when first read, and kept unless it is being traced."""
+
+    @functools.wraps(measure)
+    def read(self: Any) -> Any:
+        kept, name = vars(self), measure.__name__
+        result = kept[name] if name in kept else measure(self)
+        if not is_traced(result):
+            kept[name] = result
+        return result
+
+    return property(read)
 
 
 def one_line(thing: Any) -> str:

@@ -145,8 +145,9 @@ def _require_same_pool(trades: Tranche, quotes: TrancheQuotes) -> None:
         raise InputError("quotes at the market's recoveries do not bound a fixed-recovery tranche")
 
 
-def why_missed(fit: Fit, *, as_quoted: bool) -> str | None:
-    """If the tolerances are the default ones, a bid-ask is taken `as_quoted`."""
+def why_missed(fit: Fit, *, as_quoted: bool, short: bool = False) -> str | None:
+    """If the tolerances are the default ones, a bid-ask is taken `as_quoted`. The model is not
+    blamed for a search that stopped `short` of a minimum."""
     quotes, tolerances = fit.quotes, np.asarray(fit.tolerances)
     if is_tracing() or not isinstance(quotes, TrancheQuotes) or np.isnan(tolerances).any():
         return None
@@ -161,17 +162,19 @@ def why_missed(fit: Fit, *, as_quoted: bool) -> str | None:
 
     if found := conflict("any"):
         return f"no model could fit these quotes: {in_conflict(quotes, found)}"
+    fits = "some loss process fits all these quotes"
     if fit.model.outline().stochastic_recovery:
-        return "only this model misses: some loss process fits all these quotes"
+        return f"{fits}, and this model may too" if short else f"only this model misses: {fits}"
     markdown = worded("recovery=MarkdownRecovery()", "--stochastic-recovery markdown")
     if found := conflict("fixed"):
         return (
             f"no model could fit these quotes at fixed recovery: {in_conflict(quotes, found)}. "
             f"One with a stochastic recovery could: give {markdown}"
         )
+    if short:
+        return f"{fits}, even at fixed recovery, and this model may too"
     return (
-        "only this model misses: some loss process fits all these quotes, even at fixed recovery. "
-        f"Try another model, or {markdown}"
+        f"only this model misses: {fits}, even at fixed recovery. Try another model, or {markdown}"
     )
 
 

@@ -1,17 +1,17 @@
 """`calibrate`, which picks the method for a model and runs it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from diffcdo.calibration.caveats import warn_of
-from diffcdo.calibration.fit import Fit, assess
+from diffcdo.calibration.fit import Fit, Solution, assess, within_tolerance
 from diffcdo.calibration.index import adjust_to_index
-from diffcdo.calibration.methods import METHODS, Search, Target
+from diffcdo.calibration.methods import METHODS, Settings, Target
 from diffcdo.calibration.objectives import chosen_objective, targets_of
-from diffcdo.calibration.optimisers import optimiser_for
 from diffcdo.checks import InputError, Numbers, numbers, require_type, whole_number
 from diffcdo.choices import Objective
 from diffcdo.engines.base import Engine
@@ -29,6 +29,8 @@ from diffcdo.products.quotes import (
 
 if TYPE_CHECKING:
     import optax
+
+_ROOM_TO_SPARE = 0.2  # the share of each tolerance within which a DIC needs to be no rougher
 
 
 def calibrate(
@@ -59,8 +61,7 @@ def calibrate(
         engine: one whose prices are smooth, so not a simulation.
         objective: "bid-ask", the mean square error in bid-ask widths; "spread", that in basis
             points of running spread; or "chi-square". By default the first that the quotes allow.
-        optimizer: any optax optimiser. By default L-BFGS for loadings by name, and otherwise
-            Levenberg-Marquardt.
+        optimizer: any optax optimiser. By default, `levenberg_marquardt()`.
         max_steps: the most steps from each start, or in each stage of a DIC. By default 100 for a
             `GaussianCopula` or for loadings by name, 30 for `ConditionalSurvival`, and otherwise
             40.
@@ -108,11 +109,15 @@ def calibrate(
             "max_steps or expected losses"
         )
     steps = asked.max_steps if max_steps is None else whole_number("max_steps", max_steps, least=1)
-    optimiser = optimiser_for(optimizer, asked.optimizer)
-    search = Search(optimiser, steps, smoothness and float(smoothness))
-    for solution in method.solutions(model, Target(quotes, market, engine, chosen), search):
+    fits = functools.partial(within_tolerance, model, quotes, allowed)
+    settings = Settings(optimizer, steps, smoothness and float(smoothness), fits)
+
+    def assessed(solution: Solution) -> Fit:
+        return assess(solution, quotes, market, engine, chosen, allowed)
+
+    for solution in method.solutions(model, Target(quotes, market, engine, chosen), settings):
         if solution.final or progress is not None:
-            fit = assess(solution, quotes, market, engine, chosen, allowed)
+            fit = assessed(solution._replace(explain=lambda _: []))
         if progress is not None:
             progress(fit)
         if solution.final and fit.converged is True and _smooth_enough(fit):
@@ -122,7 +127,8 @@ def calibrate(
     if fit.converged is False:
         from diffcdo.calibration.bounds import why_missed  # SciPy is slow to import
 
-        if reason := why_missed(fit, as_quoted=allowed is None):
+        fit = assessed(solution)  # with the reasons, which take work
+        if reason := why_missed(fit, as_quoted=allowed is None, short=solution.is_short()):
             return dataclasses.replace(fit, message=f"{fit.message}\n  {reason}")
     return fit
 
@@ -130,5 +136,5 @@ def calibrate(
 def _smooth_enough(fit: Fit) -> bool:
     """A DIC's penalty falls until the quotes are met with room to spare."""
     return fit.smoothness is None or bool(
-        (np.abs(fit.residuals) <= np.divide(fit.tolerances, 5)).all()
+        (np.abs(fit.residuals) <= np.multiply(fit.tolerances, _ROOM_TO_SPARE)).all()
     )

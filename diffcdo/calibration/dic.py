@@ -4,13 +4,15 @@ The unknowns are the logs of its values. Penalties keep them smooth, rising alon
 such that no name's b X falls from one maturity to the next.
 """
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffcdo.calibration.driver import Minimum, Restarts
 from diffcdo.calibration.misfit import Errors, Jacobian, QuoteMisfit
 from diffcdo.market.dates import Maturity, years_to
 from diffcdo.market.market import Market
@@ -19,13 +21,13 @@ from diffcdo.models.dic.model import DefaultIndicatorCopula, at_nodes
 from diffcdo.models.dic.scenarios import maturity_scales
 from diffcdo.models.marginals import Marginals
 from diffcdo.models.unconstrained import Free
-from diffcdo.numerics.arrays import einsum, epsilon, library_for, replace
-from diffcdo.numerics.derivatives import by_reverse_jacobian
+from diffcdo.numerics.arrays import einsum, epsilon, library_for, on_host, replace, take
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.pricing.problem import Problem
 
 _STAGES = (20.0, 6.0, 2.0, 0.6, 0.2, 0.06)  # of smoothness
 _NODES = 96
+_MOST_SHIFTS = 8
 _STIFFNESS = 100.0  # of the penalty on a log that falls
 _MARGIN = 0.005  # by which that log should rise, since a penalty gives a little
 _SOFTNESS = 0.001  # of the least growth among the names
@@ -60,29 +62,20 @@ class FactorMisfit(QuoteMisfit):
     """The quotes' errors, between the penalties on logs that fall and those on roughness."""
 
     smoothness: Any
-    thorough: Any = np.False_  # whether small gains are worth their steps
-    first_damping: ClassVar[float] = 1e-5
 
     @program
     def with_penalties(self, free: Free, misses: Errors) -> Errors:
         return self.joined(free, misses, _least_growth(self.trial(free)))
 
     @program
-    def jacobian(self, free: Free) -> Jacobian:
-        def costly(free: Free) -> Array:
-            return jnp.append(self.steered(free), _least_growth(self.trial(free)))
+    def penalised_slopes(self, free: Free, slopes: Jacobian) -> Jacobian:
+        """`joined` is linear, and the growth has so few entries that reverse mode is quicker."""
+        growth = jax.jacrev(lambda x: _least_growth(self.trial(x)))(free)
 
-        def errors(free: Free) -> Errors:
-            found = by_reverse_jacobian(costly, free)
-            return self.joined(free, *jnp.split(found, [len(self.targets.fitted)]))
+        def errors(move: Free) -> Errors:
+            return self.joined(move, *(einsum("ef,f->e", x, move) for x in (slopes, growth)))
 
         return jax.jacfwd(errors)(free)
-
-    def by_differences(self, free: Free) -> bool:
-        return False
-
-    def least_gain(self) -> Any:
-        return library_for(self.thorough).where(self.thorough, 2e-3, 3e-2)
 
     @property
     def one_sided(self) -> int:
@@ -96,6 +89,26 @@ class FactorMisfit(QuoteMisfit):
         rough = jnp.concatenate([part.ravel() for part in parts])
         rises = jnp.append(steps, jnp.diff(logs, axis=0) + growth[:, None])
         return jnp.concatenate([_STIFFNESS * (_MARGIN - rises), misses, self.smoothness * rough])
+
+    def restarts(self, fits: Callable[[Any], Any]) -> Restarts:
+        """A smooth factor has no step to be caught on."""
+        most = _MOST_SHIFTS * (self.smoothness <= _STAGES[-1])
+        return Restarts(self._shifted, most, patience=2, fits=fits)
+
+    def _shifted(self, best: Minimum) -> Free:
+        """With the steepest step at the worst quote's maturity one node higher, or next time lower.
+        Once a step is steep, a ridge of the loss lies between one node and the next."""
+        problem, xp = on_host(self.problem), library_for((self, best))
+        worst = abs(on_host(self.misses(best.values, problem.contract.upfront))).argmax()
+        dates = problem.payoff.dates
+        row = abs(
+            problem.bound.pillars - take(take(dates.horizons, dates.maturities), worst)
+        ).argmin()
+        logs = xp.sort(best.free.reshape(self.chart.template.values.shape), axis=1)
+        nodes, way = np.arange(logs.shape[1]), 2 * (best.descents % 2) - 1
+        sources = xp.where(nodes >= xp.diff(logs[row]).argmax(), nodes - way, nodes)
+        moved = xp.sort(logs[row][sources.clip(0, len(nodes) - 1)] + _MARGIN * (sources != nodes))
+        return xp.where(np.arange(len(logs))[:, None] == row, moved[None], logs).ravel()
 
     def is_warm(self) -> bool:
         """Whether the start is so near the quotes that the first stage would mostly smooth it."""

@@ -4,20 +4,23 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float
 
 from diffcdo.calibration.caveats import Remark, on_top_tranches, on_unquoted
 from diffcdo.calibration.objectives import Targets, measures_of_fit, running_errors, running_widths
+from diffcdo.calibration.uncertainty import covariance_of, residual_slopes
 from diffcdo.checks import is_traced
 from diffcdo.choices import Objective
-from diffcdo.display import Shown
+from diffcdo.display import Shown, on_request
 from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_device, on_host
 from diffcdo.pricing.prices import unchecked_price
-from diffcdo.products.quotes import Quotes, TrancheQuotes, index_rows, quote_label
+from diffcdo.products.quotes import ExpectedLosses, Quotes, TrancheQuotes, index_rows, quote_label
 from diffcdo.products.valuation import Valuation
 
 _LOSS_TOLERANCE = 5e-4
@@ -59,7 +62,6 @@ class Fit(Shown):
     history: Float[Array, " step"]
     chi_square: Float[Array, ""] | None
     rmse: Float[Array, ""] | None
-    _settled: Bool[Array, ""] = eqx.field(repr=False)
     _sound: Bool[Array, ""] = eqx.field(repr=False)
     smoothness: float | None = eqx.field(static=True)
     objective: Objective | None = eqx.field(static=True)
@@ -74,6 +76,32 @@ class Fit(Shown):
         within = (abs(residuals) <= tolerances).all(-1) & sound
         return on_device(within) if within.ndim or is_traced(within) else bool(within)
 
+    @property
+    def p_value(self) -> Float[Array, ""] | None:
+        """The chance of a greater `chi_square`, with one degree of freedom fewer than the tranches,
+        as in section 4.3 of Peng and Kou (2008). It is None where that is, or for one tranche."""
+        degrees = (~index_rows(self.quotes)).sum() - 1
+        if self.chi_square is None or not degrees:
+            return None
+        special: Any = jax.scipy.special if is_traced(self.chi_square) else scipy.special
+        return on_device(special.gammaincc(degrees / 2, on_host(self.chi_square) / 2))
+
+    @property
+    def jacobian(self) -> Float[Array, "quote free"]:
+        """The derivatives of the `residuals` in the variables of `unconstrain(fit.model)`."""
+        return self._slopes[0]
+
+    @property
+    def covariance(self) -> Float[Array, "free free"] | None:
+        """That of those variables, if each quote has a standard deviation of half its bid-ask
+        width; or None, with no widths. One that the quotes leave free has an infinite variance."""
+        slopes, widths = self._slopes
+        return None if widths is None else covariance_of(slopes, widths)
+
+    @on_request
+    def _slopes(self) -> Any:
+        return residual_slopes(self)
+
     def _shown(self) -> dict[str, Any]:
         residuals, tolerances = on_host((self.residuals, self.tolerances))
         return {
@@ -83,6 +111,7 @@ class Fit(Shown):
             "residuals_bp": residuals / BASIS_POINT,
             "tolerances_bp": tolerances / BASIS_POINT,
             "chi_square": self.chi_square,
+            "p_value": self.p_value,
             "rmse": self.rmse,
             "smoothness": self.smoothness,
             "message": self.message.partition("\n")[0] or None,
@@ -93,7 +122,6 @@ class Fit(Shown):
 class Solution(NamedTuple):
     model: Model
     history: Any
-    settled: Any  # whether the search ended by itself
     fitted: np.ndarray  # which quotes the model was free to fit
     explain: Explain
     values: Any = None  # the quotes' `Valuation`, if the search had it
@@ -101,6 +129,7 @@ class Solution(NamedTuple):
     fall: Any = 0.0  # the most by which a conditional default probability falls in time
     smoothness: float | None = None
     bootstrapped: bool = False  # whether it was solved strike by strike
+    is_short: Callable[[], bool] = lambda: False  # whether its search stopped short of a minimum
 
 
 def assess(
@@ -111,37 +140,45 @@ def assess(
     objective: Objective | None,
     tolerance: Array | None,
 ) -> Fit:
-    model, history, settled, fitted, explain, values, final, fall, smoothness, by_strike = solution
+    model, history, fitted, explain, values, final, fall, smoothness, by_strike, _ = solution
     if values is None:
         values = unchecked_price(quotes.tranches, market, model, engine)
     given: Any
-    residuals: Any
-    allowed: Any
-    measures: Any
+    measures: Any = (None, None)
     values, given = on_host((values, quotes))
-    if objective is None:  # a fit to expected losses
-        residuals, allowed = values.expected_loss - given.losses, _LOSS_TOLERANCE
-        measures = (None, None)
-    else:
-        residuals, allowed = running_errors(values, given.upfront), _usual(model, given, values)
+    residuals, allowed = _residuals_and_allowed(model, given, tolerance, values)
+    if objective is not None:  # or else it is a fit to expected losses
         tranches = Targets(~index_rows(quotes), given.bid_ask, None)
         measures = measures_of_fit(values, given.upfront, tranches)
-    allowed = allowed if tolerance is None else on_host(tolerance)
     tolerances = library_for(allowed).where(fitted, allowed, np.inf)
     sound, message = on_host(fall) <= 64 * epsilon(), ""
     remarks: list[Remark] = []
     if not is_traced((residuals, tolerances, history)):
         history = np.asarray(history)[~np.isnan(history)]
-        message = _verdict(quotes, residuals, tolerances, explain if final else lambda _: [])
+        message = _verdict(quotes, residuals, tolerances, explain)
         if final and not sound:
             message += f"\n  a name's conditional default probability falls in time, by {fall:.2g}"
         if by_strike:
             remarks = _remarks(given, values, residuals, allowed)
             message = "\n  ".join([message, *(remark.text for remark in remarks)])
-    results: Any = on_device((residuals, tolerances, history, *measures, on_host(settled), sound))
+    results: Any = on_device((residuals, tolerances, history, *measures, sound))
     caveats = tuple(text for text, serious in remarks if serious)
     fields: Any = (model, market, quotes, engine, *results, smoothness, objective, message, caveats)
     return Fit(*fields)
+
+
+def within_tolerance(model: Model, quotes: Quotes, tolerance: Any, values: Valuation) -> Any:
+    """Whether this valuation of the quotes fits every tranche."""
+    residuals, allowed = _residuals_and_allowed(model, on_host(quotes), tolerance, values)
+    return ((abs(residuals) <= allowed) | index_rows(quotes)).all()
+
+
+def _residuals_and_allowed(model: Model, quotes: Any, tolerance: Any, values: Valuation) -> Any:
+    if isinstance(quotes, ExpectedLosses):
+        residuals, usual = values.expected_loss - quotes.losses, _LOSS_TOLERANCE
+    else:
+        residuals, usual = running_errors(values, quotes.upfront), _usual(model, quotes, values)
+    return residuals, usual if tolerance is None else on_host(tolerance)
 
 
 def _remarks(quotes: TrancheQuotes, values: Any, errors: np.ndarray, allowed: Any) -> list[Remark]:

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import compress
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,16 +11,15 @@ from jaxtyping import Array
 
 from diffcdo.calibration import dic
 from diffcdo.calibration.base_correlation import Strips, differentiable, find_strips, solve_strips
-from diffcdo.calibration.driver import Minimum, joined, minimise
+from diffcdo.calibration.diagnosis import Ending
+from diffcdo.calibration.driver import Restarts, Search, minimise
 from diffcdo.calibration.fit import Fit, Solution
-from diffcdo.calibration.misfit import QuoteMisfit
+from diffcdo.calibration.levenberg_marquardt import levenberg_marquardt
+from diffcdo.calibration.misfit import QuoteMisfit, loss_at
 from diffcdo.calibration.objectives import out_of_reach, targets_of
-from diffcdo.calibration.optimisers import Optimiser
 from diffcdo.calibration.sensitivity import ByQuote, of_bootstrap, of_least_squares
-from diffcdo.checks import InputError, concrete
 from diffcdo.choices import Objective
 from diffcdo.engines.base import Engine
-from diffcdo.engines.choice import steering_engine
 from diffcdo.market.dates import longest
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
@@ -28,8 +27,9 @@ from diffcdo.models.base_correlation.model import BaseCorrelation
 from diffcdo.models.copulas.gaussian import MOST_FITTED_CORRELATION
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.unconstrained import Chart
-from diffcdo.numerics.arrays import chosen, library_for, on_device, replace
-from diffcdo.numerics.programs import is_tracing
+from diffcdo.numerics.arrays import library_for, on_device, replace, stop_gradient, take
+from diffcdo.numerics.programs import each, is_tracing
+from diffcdo.pricing.jacobian import Slopes
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import unchecked_price
 from diffcdo.pricing.problem import Problem
@@ -37,6 +37,8 @@ from diffcdo.products.quotes import index_rows
 
 Solutions = Iterator[Solution]
 AMisfit = TypeVar("AMisfit", bound=QuoteMisfit)
+_FRUITLESS = 4  # starts in a row that do not help, after which no more are tried
+_EXPLORING_GAIN = 0.02  # the share of the loss that a step must gain, where another descent follows
 
 
 class Target(NamedTuple):
@@ -51,28 +53,37 @@ class Target(NamedTuple):
         return prepare(self.quotes.tranches, self.market, model, self.engine)
 
     def misfit(self, kind: type[AMisfit], chart: Chart, **more: Any) -> AMisfit:
-        start = chart.template
-        steering = self._replace(engine=steering_engine(self.engine)).problem(start).engine
-        fields = (targets_of(self.quotes), chart, steering)
-        return kind.of(self.problem(start), *fields, objective=self.objective, **more)
+        problem = self.problem(chart.template)
+        return kind.of(problem, targets_of(self.quotes), chart, objective=self.objective, **more)
 
 
-class Search(NamedTuple):
-    optimiser: Optimiser
+class Settings(NamedTuple):
+    """The user's choices for a search."""
+
+    optimiser: Any  # an optax transformation, or None for the model's own
     max_steps: int
     smoothness: float | None
+    fits: Callable[[Any], Any]  # whether a valuation of the quotes is within the tolerances
+
+    def search(self, model: Model) -> Search:
+        asked = model.fitting()
+        optimiser = self.optimiser or _usual_optimiser(asked.damping)
+        return Search(optimiser, self.max_steps, asked.least_gain)
+
+
+_usual_optimiser = functools.cache(levenberg_marquardt)
 
 
 class Procedure(abc.ABC):
     searches, smooths = True, False  # whether it takes an optimiser's settings, and a smoothness
 
     @abc.abstractmethod
-    def solutions(self, model: Any, target: Target, search: Search) -> Solutions:
+    def solutions(self, model: Any, target: Target, settings: Settings) -> Solutions:
         """Yields ever better solutions, until there is nothing more to try."""
 
     @abc.abstractmethod
-    def by_quote(self, fit: Fit, target: Target) -> ByQuote:
-        """The derivatives of a model that it has fitted, and of the index basis."""
+    def by_quote(self, fit: Fit, target: Target, by: Slopes) -> ByQuote:
+        """Derivatives in the quotes, from those in a model that it has fitted and in the basis."""
 
 
 class Bootstrap(Procedure):
@@ -80,7 +91,7 @@ class Bootstrap(Procedure):
 
     searches = False
 
-    def solutions(self, model: BaseCorrelation, target: Target, search: Search) -> Solutions:
+    def solutions(self, model: BaseCorrelation, target: Target, settings: Settings) -> Solutions:
         strips = find_strips(model, target.quotes, target.market)
         problem = target.problem(strips.surface(np.zeros(len(strips.rows)), "correlation"))
         correlations = solve_strips(problem, strips, target.market).correlations
@@ -89,53 +100,39 @@ class Bootstrap(Procedure):
         surface = strips.surface(correlations)
         if is_tracing():  # it then needs its derivatives in the quotes and the market
             surface = strips.surface(differentiable(correlations, strips, target.problem(surface)))
-        yield Solution(surface, np.zeros(0), True, fitted, explain, bootstrapped=True)
+        yield Solution(surface, np.zeros(0), fitted, explain, bootstrapped=True)
 
-    def by_quote(self, fit: Any, target: Target) -> ByQuote:
+    def by_quote(self, fit: Any, target: Target, by: Slopes) -> ByQuote:
         strips = find_strips(fit.model, target.quotes, target.market)
         problem = target.problem(replace(fit.model, interpolation="correlation"))
-        return of_bootstrap(problem, strips, index_rows(target.quotes))
+        return of_bootstrap(problem, strips, index_rows(target.quotes), by)
 
 
 class LeastSquares(Procedure):
-    """All of a factor model's parameters together, from each of its starting points in turn. If the
-    model asks for a trial, each gets only so many steps, and the best then goes on alone."""
+    """All of a factor model's parameters together.
 
-    def solutions(self, model: FactorModel, target: Target, search: Search) -> Solutions:
+    Several starts are tried in the order of their losses.
+    """
+
+    def solutions(self, model: FactorModel, target: Target, settings: Settings) -> Solutions:
         quotes, market, fitted = target.quotes, target.market, targets_of(target.quotes).fitted
         horizon = longest(quotes.maturity, market.date, market.conventions)
-        starts = model.for_index(quotes.pool, market, horizon).starting_points(horizon)
-        tried = f", in the best of {len(starts)} searches" if len(starts) > 1 else ""
-        trial = model.fitting().trial_steps if len(starts) > 1 else None
-        first_steps = min(trial or search.max_steps, search.max_steps)
-        rest = search.max_steps - first_steps
+        points = model.for_index(quotes.pool, market, horizon).starting_points(horizon)
+        charts = [Chart.of(point).started_inside() for point in points]
+        starts = library_for(charts).stack([chart.start() for chart in charts])
+        misfit, search = target.misfit(QuoteMisfit, charts[0]), settings.search(model)
+        if len(starts) > 1:
+            losses = each(functools.partial(loss_at, misfit=stop_gradient(misfit)), starts)
+            starts = take(starts, library_for(losses).argsort(losses))
+        later = Restarts(lambda best: take(starts, best.descents), len(starts) - 1, _FRUITLESS)
+        search = search._replace(restarts=later._replace(fits=settings.fits))
+        for found, ended in minimise(misfit, starts[0], search):
+            ending = Ending(misfit, found, search.max_steps)
+            yield _solution(misfit.chart.at(found.free), ending, fitted, ended)
 
-        def descent(chart: Chart, steps: int) -> Iterator[tuple[tuple[Minimum, Any], bool]]:
-            misfit = target.misfit(QuoteMisfit, chart)
-            for found, ended in minimise(misfit, chart.start(), search.optimiser, steps):
-                yield (found, chart.at(found.free)), ended
-
-        def solution(found: Minimum, reached: Any, final: bool) -> Solution:
-            reached = on_device(reached)
-            explain = functools.partial(_ending, found, search, tried, chart, reached)
-            return _solution(reached, found, fitted, explain, final)
-
-        earlier: Any = None
-        for chart in (Chart.of(start).started_inside() for start in starts):
-            for best, ended in descent(chart, first_steps):
-                if earlier is not None:
-                    beaten = library_for(best).nan_to_num(best[0].loss, nan=np.inf)
-                    best = chosen(earlier[0].loss <= beaten, earlier, best)
-                yield solution(*best, ended and not rest)
-            earlier = best
-        if rest:
-            for (found, reached), ended in descent(replace(chart, template=earlier[1]), rest):
-                history = joined(earlier[0].history, found.history)
-                yield solution(found._replace(history=history), reached, ended)
-
-    def by_quote(self, fit: Fit, target: Target) -> ByQuote:
+    def by_quote(self, fit: Fit, target: Target, by: Slopes) -> ByQuote:
         misfit = target.misfit(QuoteMisfit, Chart.of(fit.model))
-        return of_least_squares(misfit, index_rows(target.quotes))
+        return of_least_squares(misfit, index_rows(target.quotes), by)
 
 
 class Smoothed(Procedure):
@@ -143,60 +140,56 @@ class Smoothed(Procedure):
 
     smooths = True
 
-    def solutions(self, model: Any, target: Target, search: Search) -> Solutions:
+    def solutions(self, model: Any, target: Target, settings: Settings) -> Solutions:
         """If a smoothness was given, only the last stage has a final solution."""
         fitted, history = targets_of(target.quotes).fitted, np.zeros(0)
         maturities = list(compress(target.quotes.maturity, fitted))
         chart = Chart.of(dic.starting_point(model, maturities, target.market))
         misfit, free = target.misfit(dic.FactorMisfit, chart, smoothness=0.0), chart.start()
         warm = model.values is not None and misfit.is_warm()
-        for smoothness in (stages := dic.stages(search.smoothness, warm)):
-            thorough = smoothness == stages[-1] and not warm
-            misfit = replace(misfit, smoothness=smoothness, thorough=np.bool_(thorough))
-            tried = f", at smoothness {smoothness:g}"
+        for smoothness in (stages := dic.stages(settings.smoothness, warm)):
+            misfit, search = replace(misfit, smoothness=smoothness), settings.search(model)
+            if warm or smoothness != stages[-1]:
+                search = search._replace(least_gain=_EXPLORING_GAIN)
+            if smoothness == stages[-1]:
+                search = search._replace(restarts=misfit.restarts(settings.fits))
             fall: Any = np.array(np.nan)
-            for found, ended in minimise(misfit, free, search.optimiser, search.max_steps):
-                found = found._replace(history=library_for(found).append(history, found.history))
-                if final := ended and search.smoothness in (None, smoothness):
+            for found, ended in minimise(misfit, free, search):
+                found = found._replace(history=_joined(history, found.history))
+                if final := ended and settings.smoothness in (None, smoothness):
                     model, fall = dic.finished(misfit.trial(found.free))
                 else:
                     model = chart.at(found.free)
-                model = on_device(model)
-                explain = functools.partial(_ending, found, search, tried, chart, model)
-                solution = _solution(model, found, fitted, explain, final)
+                ending = Ending(misfit, found, search.max_steps, f", at smoothness {smoothness:g}")
+                solution = _solution(model, ending, fitted, final)
                 yield solution._replace(fall=fall, smoothness=smoothness)
             free, history = found.free, found.history
 
-    def by_quote(self, fit: Fit, target: Target) -> ByQuote:
+    def by_quote(self, fit: Fit, target: Target, by: Slopes) -> ByQuote:
         misfit = target.misfit(dic.FactorMisfit, Chart.of(fit.model), smoothness=fit.smoothness)
-        return of_least_squares(misfit, index_rows(target.quotes))
+        return of_least_squares(misfit, index_rows(target.quotes), by)
 
 
 METHODS = {"bootstrap": Bootstrap(), "least-squares": LeastSquares(), "smoothed": Smoothed()}
 
 
-def _solution(model: Model, found: Minimum, fitted: Any, explain: Any, final: bool) -> Solution:
-    return Solution(model, found.history, found.settled, fitted, explain, found.values, final)
+def _solution(model: Model, ending: Ending, fitted: Any, final: bool) -> Solution:
+    history, values = ending.found.history, ending.found.values
+    solution = Solution(on_device(model), history, fitted, ending.lines, values, final)
+    return solution._replace(is_short=lambda: ending.is_short)
 
 
-def _ending(
-    found: Minimum, search: Search, tried: str, chart: Chart, model: Model, missed: np.ndarray
-) -> list[str]:
-    lines = [f"the optimiser used all its {search.max_steps} steps{tried}"]
-    if found.settled:
-        lines = [f"the optimiser could get no lower{tried}, so more steps would not help"]
-    if edges := chart.on_bounds(model):
-        more = f" and {len(edges) - 6} more" if edges[6:] else ""
-        lines.append(f"these ended on a bound: {', '.join(edges[:6])}{more}")
-    return lines
+def _joined(first: Any, second: Any) -> Any:
+    """Two histories, with any NaN kept last."""
+    xp = library_for((first, second))
+    both = xp.concatenate([first, second])
+    return both[xp.argsort(xp.isnan(both), stable=True)]
 
 
-def by_quote(fit: Fit) -> ByQuote:
-    """How the fit's model and index basis move with its own quotes, with no new search."""
-    if concrete(fit._settled) == 0:
-        raise InputError("this fit ran out of steps short of a minimum: calibrate with more")
+def by_quote(fit: Fit, by: Slopes) -> ByQuote:
+    """Trades' slopes in the fit's own quotes, from those in its "model" and its index "basis"."""
     target = Target(fit.quotes, fit.market, fit.engine, fit.objective)
-    return METHODS[fit.model.fitting().method].by_quote(fit, target)
+    return METHODS[fit.model.fitting().method].by_quote(fit, target, by)
 
 
 def _unreached(strips: Strips, solved: Array, target: Target, missed: np.ndarray) -> list[str]:

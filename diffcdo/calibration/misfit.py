@@ -1,69 +1,48 @@
 """What a search minimises: a sum of squares of errors, in unconstrained variables."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.calibration.objectives import Targets, price_errors
+from diffcdo.calibration.objectives import Targets, error_slopes, price_errors
 from diffcdo.choices import Objective
-from diffcdo.core.payoff import Dates, Expected
 from diffcdo.models.unconstrained import Chart, Free
-from diffcdo.numerics.arrays import BASIS_POINT, einsum, library_for, replace
+from diffcdo.numerics.arrays import chosen, is_real, library_for, on_host, replace
 from diffcdo.numerics.programs import program
-from diffcdo.pricing.prices import expected_payoffs, priced
+from diffcdo.pricing.jacobian import Thinning, Weights, jacobian
+from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
+from diffcdo.products.valuation import Valuation
 
 Errors = Float[Array, " error"]
 Jacobian = Float[Array, "error free"]
-_FEW_VARIABLES = 16  # for which forward mode is as fast as reverse, and sooner compiled
-_FEWEST_NAMES = 32
-_THINNING = 7  # premium periods for each date of the coarse grid
+_THINNING = 4  # premium periods for each date of a rough Jacobian
 
 
 class Point(NamedTuple):
     errors: Errors
-    values: Any = None  # the quotes' `Valuation`, if that was found on the way
+    values: Any = None  # the quotes' `Valuation`
+    expected: Any = None  # the payoffs that those follow from
 
 
 class Misfit(eqx.Module):
     """Its methods call compiled programs, from the host or within a trace."""
 
-    first_damping: ClassVar[float] = 0.01  # as a share of the greatest curvature
-
     @abc.abstractmethod
     def at(self, free: Free) -> Point: ...
 
-    def jacobian(self, free: Free) -> Jacobian:
+    def jacobian(self, free: Free, point: Point, rough: Any = False) -> Jacobian:
+        """At a point that it has given. A `rough` one may be approximate, to save time."""
         return jax.jacfwd(lambda x: self.at(x).errors)(free)
-
-    def coarse_errors(self, free: Free) -> Errors:
-        """Errors that are cheaper than those `at` the point, and have nearly the same slopes."""
-        return self.at(free).errors
-
-    def by_differences(self, free: Free) -> bool:
-        """Whether a search should take differences, and spare the compiling of the `jacobian`."""
-        return False
-
-    def least_gain(self) -> Any:
-        """The share of the loss that a Gauss-Newton step must gain, to count as a move."""
-        return 0.0
 
     @property
     def one_sided(self) -> int:
         """How many of the first errors count only while they are above 0."""
         return 0
-
-    def loss(self, errors: Errors) -> Any:
-        return (counted(errors, self.one_sided) ** 2).sum()
-
-
-def loss_at(free: Free, misfit: Misfit) -> Array:
-    return misfit.loss(misfit.at(free).errors)
 
 
 def counted(errors: Any, one_sided: int) -> Any:
@@ -71,77 +50,66 @@ def counted(errors: Any, one_sided: int) -> Any:
     return library_for(errors).where(idle, 0, errors)
 
 
+def sum_of_squares(errors: Any, one_sided: int) -> Any:
+    return (counted(errors, one_sided) ** 2).sum(-1)
+
+
+def loss_at(free: Free, misfit: Misfit) -> Any:
+    return sum_of_squares(on_host(misfit.at(free).errors), misfit.one_sided)
+
+
 class QuoteMisfit(Misfit):
-    """The errors of a factor model. They come from the program of `price`, on the given engine."""
+    """The errors of a factor model, and their Jacobian, from the two programs that Greeks use."""
 
     problem: Problem
     targets: Targets
     chart: Chart
-    steering: Any  # the engine for the Jacobian
-    thinned: Dates  # those of the `coarse_errors`
-    filling: Float[Any, "date date"]  # interpolates from those to all the dates
+    thinnings: tuple[Thinning, Thinning]  # for a rough Jacobian, and for the true one
     objective: Objective | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, problem: Problem, *fields: Any, **more: Any) -> Self:
-        """The `fields` are those from `targets` to `steering`."""
-        thinned, times = problem.payoff.dates.thinned(_THINNING), problem.payoff.dates.times
-        kept, filling = np.unique(thinned.slots), np.zeros((len(times), len(times)))
-        for date in kept:
-            filling[date] = np.interp(times, np.r_[0, times[kept]], np.r_[0, kept == date])
-        return cls(problem, *fields, thinned=thinned, filling=filling, **more)  # type: ignore[misc]
+    def of(cls, problem: Problem, targets: Targets, chart: Chart, **more: Any) -> Self:
+        dates = problem.payoff.dates
+        if targets.losses is not None:  # which need no date but the maturities
+            dates = dates.thinned(len(dates.times))
+            problem = problem.with_payoff(replace(problem.payoff, dates=dates))
+        whole = Thinning(dates.times, dates.slots, np.eye(len(dates.times)))
+        rough = Thinning.of(dates, _THINNING) if targets.losses is None else whole
+        return cls(problem, targets, chart, (rough, whole), **more)
+
+    def trial(self, free: Free) -> Problem:
+        return self.problem.with_model(self.chart.at(on_host(free)))
 
     def at(self, free: Free) -> Point:
-        trial = self.trial(free)
-        if self.targets.losses is not None:
-            return Point(self.with_penalties(free, _errors(trial, self.targets, objective=None)))
-        values = priced(trial).values
-        terms = (trial.contract.upfront, self.targets)
-        misses = price_errors(values, *terms, objective=self.objective)
-        return Point(self.with_penalties(free, misses), values)
+        values, expected, _ = priced(self.trial(free))
+        misses = self.misses(values, self.problem.contract.upfront)
+        return Point(self.with_penalties(free, misses), values, expected)
+
+    def misses(self, values: Valuation, upfront: Array) -> Errors:
+        """The quotes' errors."""
+        return price_errors(values, upfront, self.targets, objective=self.objective)
+
+    def miss_slopes(self, values: Valuation) -> Weights:
+        """Those of each quote's error, in its own valuation."""
+        terms = (self.problem.contract.upfront, self.problem.contract.coupon, self.targets)
+        return on_host(error_slopes(values, *terms, objective=self.objective))
+
+    def jacobian(self, free: Free, point: Point, rough: Any = False) -> Jacobian:
+        weights, thinning = self.miss_slopes(point.values), chosen(rough, *self.thinnings)
+        slopes = jacobian(self.trial(free), point.expected, weights, ("model",), thinning)
+        return self.penalised_slopes(free, by_free(self.chart, free, slopes["model"]))
 
     def with_penalties(self, free: Free, misses: Errors) -> Errors:
         """All the errors, given those of the quotes."""
         return misses
 
-    def coarse_errors(self, free: Free) -> Errors:
-        """From the expected losses at a few of the dates."""
-        if self.targets.losses is not None:
-            return self.at(free).errors
-        trial = self.trial(free)
-        thinned = trial.with_payoff(replace(trial.payoff, dates=self.thinned))
-        return _filled_in(self, expected_payoffs(thinned))
-
-    def by_differences(self, free: Free) -> bool:
-        real_pool = len(self.problem.contract.rows) >= _FEWEST_NAMES
-        return real_pool and len(free) <= _FEW_VARIABLES and jax.config.read("jax_enable_x64")
-
-    def trial(self, free: Free) -> Problem:
-        return self.problem.with_model(self.chart.at(free))
-
-    def steered(self, free: Free) -> Errors:
-        """The quotes' errors on the `steering` engine."""
-        trial = replace(self.trial(free), engine=self.steering)
-        return _errors(trial, self.targets, objective=self.objective)
-
-    @program
-    def jacobian(self, free: Free) -> Jacobian:
-        few = len(free) <= max(_FEW_VARIABLES, len(self.targets.fitted))
-        return (jax.jacfwd if few else jax.jacrev)(self.steered)(free)
+    def penalised_slopes(self, free: Free, slopes: Jacobian) -> Jacobian:
+        """The Jacobian of all the errors, given that of the quotes'."""
+        return slopes
 
 
 @program
-def _filled_in(misfit: QuoteMisfit, expected: Expected) -> Errors:
-    contract, curves = misfit.problem.contract, misfit.problem.curves
-    expected = einsum("std,de->ste", expected, misfit.filling)
-    values = contract.value(expected, curves)
-    return price_errors(values, contract.upfront, misfit.targets, objective=misfit.objective)
-
-
-@program
-def _errors(problem: Problem, targets: Targets, *, objective: Objective | None) -> Errors:
-    if targets.losses is not None:
-        # In basis points, such that their squares add up to the mean square.
-        misses = targets.fitted * (problem.final_losses() - targets.losses)
-        return misses / BASIS_POINT / jnp.sqrt(targets.fitted.sum())
-    return price_errors(problem.value(), problem.contract.upfront, targets, objective=objective)
+def by_free(chart: Any, free: Free, by_model: Any) -> Jacobian:
+    """A Jacobian in a model's arrays, as one in the chart's variables."""
+    _, pull_back = jax.vjp(lambda x: jax.tree.leaves(eqx.filter(chart.at(x), is_real)), free)
+    return jax.vmap(pull_back)(jax.tree.leaves(by_model))[0]

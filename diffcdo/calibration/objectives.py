@@ -4,14 +4,16 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffcdo.choices import Objective, choice
 from diffcdo.errors import InputError
-from diffcdo.numerics.arrays import BASIS_POINT, library_for
+from diffcdo.numerics.arrays import BASIS_POINT, library_for, replace
 from diffcdo.numerics.programs import program
+from diffcdo.pricing.jacobian import Weights
 from diffcdo.products.quotes import ExpectedLosses, Quotes, TrancheQuotes, index_rows, quote_label
 from diffcdo.products.valuation import Valuation
 
@@ -62,9 +64,12 @@ def price_errors(
     """Errors whose squares add up to the objective, over the quotes that are `fitted`.
 
     "chi-square" is equation 23 of Peng and Kou (2008), and "bid-ask" the square of equation 24.
-    "spread" is the mean square error in basis points of running spread.
+    "spread" is the mean square error in basis points of running spread. With no objective, it is
+    that in basis points of expected loss.
     """
-    fitted, bid_ask, _ = targets
+    fitted, bid_ask, losses = targets
+    if losses is not None:
+        return fitted * (values.expected_loss - losses) / BASIS_POINT / jnp.sqrt(fitted.sum())
     errors = fitted * running_errors(values, upfront)
     if objective == "chi-square":
         as_quoted = jnp.where(upfront != 0, errors * values.annuity, errors)
@@ -73,6 +78,32 @@ def price_errors(
     if objective == "bid-ask" and bid_ask is not None:
         return errors / running_widths(values, upfront, bid_ask) / jnp.sqrt(fitted.sum())
     return errors / BASIS_POINT / jnp.sqrt(fitted.sum())
+
+
+def with_legs(values: Valuation, upfront: Array, annuity: Array, coupon: Array) -> Valuation:
+    """With another fair upfront and annuity, which are all that the errors in prices depend on."""
+    return replace(values, upfront=upfront, annuity=annuity, par_spread=coupon + upfront / annuity)
+
+
+@program
+def error_slopes(
+    values: Valuation,
+    quoted: Array,
+    coupon: Array,
+    targets: Targets,
+    *,
+    objective: Objective | None,
+) -> Weights:
+    """Those of each of the `price_errors`, in its own quote's valuation."""
+
+    def total(upfront: Array, annuity: Array, loss: Array) -> Array:
+        moved = replace(with_legs(values, upfront, annuity, coupon), expected_loss=loss)
+        return price_errors(moved, quoted, targets, objective=objective).sum()
+
+    by_upfront, *rest = jax.grad(total, (0, 1, 2))(
+        values.upfront, values.annuity, values.expected_loss
+    )
+    return Weights(by_upfront / values.outstanding, *rest)
 
 
 @program

@@ -17,22 +17,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.calibration.base_correlation import Strips
-from diffcdo.calibration.misfit import QuoteMisfit
-from diffcdo.calibration.objectives import price_errors
+from diffcdo.calibration.misfit import QuoteMisfit, by_free, sum_of_squares
+from diffcdo.calibration.objectives import with_legs
 from diffcdo.models.unconstrained import Free
 from diffcdo.numerics.arrays import epsilon, is_real, library_for, on_host, replace
 from diffcdo.numerics.programs import each, program
-from diffcdo.pricing.jacobian import Slopes, Weights, jacobian
+from diffcdo.pricing.jacobian import Slopes, Weights, jacobian, slopes_of_sum
 from diffcdo.pricing.prices import expected_payoffs, priced
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.valuation import Valuation
 
-
-class ByQuote(NamedTuple):
-    """Derivatives with a last axis of quotes."""
-
-    model: Any  # laid out as its arrays are
-    basis: Float[Array, "maturity quote"]
+ByQuote = Float[Array, "trade quote"]
+_FEW_VARIABLES = 32  # for which Jacobians cost less than compiling the gradient of their sum
 
 
 class _Upfronts(NamedTuple):
@@ -55,77 +51,60 @@ class _Upfronts(NamedTuple):
         return cls(values, slopes, by_quote, basis)
 
 
-def of_bootstrap(problem: Problem, strips: Strips, index: np.ndarray) -> ByQuote:
-    """For base correlations. `index` is true for each quote that is the index itself."""
+def of_bootstrap(problem: Problem, strips: Strips, index: np.ndarray, by: Slopes) -> ByQuote:
+    """For base correlations. `index` is true for each quote that is the index itself, and `by` has
+    some trades' slopes in the "model" and the "basis"."""
     _, slopes, by_quote, basis = _Upfronts.of(problem, index)
-    xp, rows = library_for((slopes, basis)), strips.rows
+    xp, rows = library_for((slopes, basis, by)), strips.rows
     by_step = xp.tensordot(slopes["model"].correlations[rows], strips.spreading)
     pushed = by_quote + slopes["basis"] @ basis if index.any() else by_quote
     steps = -xp.linalg.pinv(by_step) @ pushed[rows]
-    still = eqx.filter(strips.kind, is_real)
-    still = jax.tree.map(lambda x: np.zeros((*np.shape(x), len(index))), still)
-    return ByQuote(replace(still, correlations=strips.spreading @ steps), basis)
+    through_model = xp.tensordot(by["model"].correlations, strips.spreading @ steps)
+    return through_model + by["basis"] @ basis if index.any() else through_model
 
 
-def of_least_squares(misfit: QuoteMisfit, index: np.ndarray) -> ByQuote:
-    """For a minimum at the start of the misfit's chart.
+def of_least_squares(misfit: QuoteMisfit, index: np.ndarray, by: Slopes) -> ByQuote:
+    """For a minimum at the start of the misfit's chart. There dF/dx is the Hessian H + C.
 
-    The loss's Hessian is exact for values that are linear in the model and the basis. A fit that
-    leaves residuals adds their curvature, weighted by the loss's slope in each value. That comes
-    from differences of the Jacobian.
+    H is that of the loss for values that are linear in the model and the basis. A fit that leaves
+    residuals adds C, the values' curvature, weighted by the loss's slope in each. C comes from
+    differences of the Jacobian, in one variable at a time.
     """
     problem, free = misfit.problem, misfit.chart.start()
     values, upfronts, _, basis = _Upfronts.of(problem, index)
     annuities = jacobian(problem, expected_payoffs(problem), Weights(annuity=1.0))
-    by_upfront, by_annuity = on_host(_loss_slopes(misfit, values))
-    weights, bump = Weights(by_upfront / values.outstanding, by_annuity), epsilon() ** 0.42
+    inputs, size = ("model", "basis")[: 1 + index.any()], len(free)
+    slopes = [{name: leg[name] for name in inputs} for leg in (upfronts, annuities)]
+    hessian, pushes = on_host(_linear_conditions(misfit, free, values, slopes, basis))
+    misses = on_host(misfit.misses(values, problem.contract.upfront))
+    weights = Weights(*(2 * misses * x for x in misfit.miss_slopes(values)))
+    slopes_by = slopes_of_sum if size > _FEW_VARIABLES else jacobian
 
-    def gradient(step: Any) -> Any:
-        moves, trial = bump * step, misfit.trial(free + bump * step[: len(free)])
-        if index.any():
-            factors = on_host(trial.curves.basis) + moves[len(free) :]
-            trial = replace(trial, curves=trial.curves._replace(basis=factors))
-        by_model = jacobian(trial, expected_payoffs(trial), weights)["model"]
-        return jax.tree.map(lambda x: x.sum(0), by_model)
+    def gradient(step: Free) -> Any:
+        trial = misfit.trial(free + step)
+        found = slopes_by(trial, expected_payoffs(trial), weights, ("model", "basis"))
+        # The chart's own curvature is in H, so its slopes are held.
+        by_model, by_basis = on_host((by_free(misfit.chart, free, found["model"]), found["basis"]))
+        return library_for(by_model).append(by_model.sum(0), by_basis.sum(0))
 
-    size = len(free) + int(index.sum())
-    nearby = each(gradient, np.eye(size + 1, size, -1))
-    curvature = jax.tree.map(lambda x: (x[1:] - x[:1]) / bump, nearby)
-    slopes = [
-        {x: by[x] for x in ("model", "basis")[: 1 + index.any()]} for by in (upfronts, annuities)
-    ]
-    return ByQuote(_stationary(misfit, free, values, slopes, curvature, basis), basis)
-
-
-def _moved(values: Valuation, upfront: Array, annuity: Array, coupon: Array) -> Valuation:
-    return replace(values, upfront=upfront, annuity=annuity, par_spread=coupon + upfront / annuity)
-
-
-@program
-def _loss_slopes(misfit: QuoteMisfit, values: Valuation) -> tuple[Array, Array]:
-    """In each quote's fair upfront and annuity."""
-    terms = misfit.problem.contract
-
-    def loss(upfront: Array, annuity: Array) -> Array:
-        moved = _moved(values, upfront, annuity, terms.coupon)
-        errors = price_errors(moved, terms.upfront, misfit.targets, objective=misfit.objective)
-        return (errors**2).sum()
-
-    return jax.grad(loss, (0, 1))(values.upfront, values.annuity)
+    bump = epsilon() ** 0.42
+    gradients = each(gradient, bump * np.eye(size + 1, size))  # the last is at the minimum
+    curvature = (gradients[:-1] - gradients[-1:]) / bump
+    hessian, pushes = hessian + curvature[:, :size], pushes + curvature[:, size:] @ basis
+    # A direction that the quotes do not fix is left alone.
+    pinv = library_for(hessian).linalg.pinv
+    inverse = pinv((hessian + hessian.T) / 2, epsilon() ** 0.6, hermitian=True)
+    through_model = -on_host(by_free(misfit.chart, free, by["model"])) @ inverse @ pushes
+    return through_model + by["basis"] @ basis if index.any() else through_model
 
 
 @program
 @jax.default_matmul_precision("highest")
-def _stationary(
-    misfit: QuoteMisfit,
-    free: Free,
-    values: Valuation,
-    slopes: list[Slopes],
-    curvature: Any,
-    basis: Array,
-) -> Any:
-    """The model's derivatives in the quotes. A direction that they do not fix is left alone."""
-    terms, curves, count = misfit.problem.contract, misfit.problem.curves, len(free)
+def _linear_conditions(
+    misfit: QuoteMisfit, free: Free, values: Valuation, slopes: list[Slopes], basis: Array
+) -> tuple[Array, Array]:
+    """H, and dF/dq + dF/db db/dq, for upfronts and annuities that are linear with these slopes."""
+    terms, curves = misfit.problem.contract, misfit.problem.curves
 
     def parameters(x: Free) -> Any:
         return eqx.filter(misfit.chart.at(x), is_real)
@@ -137,21 +116,14 @@ def _stationary(
         upfront, annuity = (_along(by, {name: moves[name] for name in by}) for by in slopes)
         running = bumps * (terms.upfront == 0)
         annuity += values.annuity
-        moved = _moved(
-            values, values.upfront + upfront - running * annuity, annuity, terms.coupon + running
-        )
-        quoted = terms.upfront + bumps - running
-        misses = price_errors(moved, quoted, misfit.targets, objective=misfit.objective)
+        upfront += values.upfront - running * annuity
+        moved = with_legs(values, upfront, annuity, terms.coupon + running)
+        misses = misfit.misses(moved, terms.upfront + bumps - running)
         problem = replace(misfit.problem, curves=curves._replace(basis=factors))
-        return misfit.loss(replace(misfit, problem=problem).with_penalties(x, misses))
+        errors = replace(misfit, problem=problem).with_penalties(x, misses)
+        return sum_of_squares(errors, misfit.one_sided)
 
-    by_free, by_quote = jax.jacfwd(jax.grad(loss), (0, 1))(free, jnp.zeros(basis.shape[1]))
-    (curved,) = jax.vmap(jax.vjp(parameters, free)[1])(curvature)
-    by_free += (curved[:count] + curved[:count].T) / 2
-    if "basis" in slopes[0]:
-        by_quote += curved[count:].T @ basis
-    moves = -jnp.linalg.pinv(by_free, rtol=epsilon() ** 0.6) @ by_quote
-    return jax.vmap(lambda move: jax.jvp(parameters, (free,), (move,))[1], 1, -1)(moves)
+    return jax.jacfwd(jax.grad(loss), (0, 1))(free, jnp.zeros(basis.shape[1]))
 
 
 def _along(slopes: Any, moves: Any) -> Float[Array, " quote"]:

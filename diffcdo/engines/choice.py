@@ -12,7 +12,7 @@ from diffcdo.core.defaults import JointDefaults, Outline
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.payoff import Payoff
 from diffcdo.engines.accuracy import ALLOWED_ERROR, PoolLosses, pool_losses, warn_if_above_allowed
-from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job, Refusal, setting
+from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job, Refusal
 from diffcdo.engines.exact.engine import Exact, is_exact_for, kernel_for
 from diffcdo.engines.moments import ConditionalNormal, SemiAnalytic
 from diffcdo.engines.quadrature import too_many_factors
@@ -23,7 +23,6 @@ from diffcdo.numerics.arrays import replace
 
 USUAL_PATHS = 2**16
 _QUADRATURE_ERROR = 1e-6  # in expected tranche loss, where only the sum over the factors errs
-_STEERING_ERROR = 1e-3  # in the slopes that steer a fit
 _QUICK_NAMES = 512  # up to here, an exact kernel that splits no loss is quick enough to keep
 _FEW_NAMES = 64  # below this, a recovery that moves with the factor needs close scenarios
 _CLOSE = (1024, 4096, 16384)  # the sizes of pool whose scenarios are taken for that
@@ -119,20 +118,10 @@ class ExactOrSaddlepoint(Exact):
     """
 
     label: ClassVar[str] = "default"  # of a fit. A result has that of the engine that ran
-    steering: bool = setting(False)  # whether it gives only a fit's Jacobian, which may be rougher
 
     def plan(self, job: Job) -> Engine:
         if not _SADDLEPOINT.serves(job.payoff):
             return super().plan(job)
-        if self.steering:
-            pools = pool_losses(job)
-            if (
-                pools
-                and pools[0].strikes.size
-                and max(map(estimated_error, pools)) <= _STEERING_ERROR
-            ):
-                return _SADDLEPOINT.sized(job, pools)
-            return kernel_for(job).affordable(job)
         kernel, stochastic = kernel_for(job), job.recoveries.stochastic
         quick = kernel.counted and len(job.recoveries.names) <= _QUICK_NAMES
         pools = None if quick and not stochastic else pool_losses(job)
@@ -143,17 +132,11 @@ class ExactOrSaddlepoint(Exact):
         if _saddlepoint_serves(pools, stochastic):
             return replace(_SADDLEPOINT.sized(job, pools), granularity=granularity)
         if stochastic:
-            fineness = 2 ** (_is_thin(own) + (bool(granularity) and len(own.weights) < _FEW_NAMES))
-            kernel = replace(kernel, granularity=granularity, _fineness=fineness)
+            kernel = replace(kernel, granularity=granularity, _fineness=_fineness(own, granularity))
         return kernel.refined(job, pools).affordable(job)
 
 
 DEFAULT = ExactOrSaddlepoint()
-
-
-def steering_engine(engine: Engine) -> Engine:
-    """An engine whose Jacobian is cheaper, and near enough to this one's to steer a fit."""
-    return replace(DEFAULT, steering=True) if isinstance(engine, Exact) else engine
 
 
 def _saddlepoint_serves(pools: list[PoolLosses], stochastic: bool) -> bool:
@@ -164,9 +147,13 @@ def _saddlepoint_serves(pools: list[PoolLosses], stochastic: bool) -> bool:
     return slow and max(map(estimated_error, pools)) <= _QUADRATURE_ERROR
 
 
-def _is_thin(pool: PoolLosses) -> bool:
+def _fineness(pool: PoolLosses, granularity: int | None) -> int:
+    """Of a stochastic recovery's lattice, which rounds off thin tranches and few names' corners."""
     widths = pool.upper - pool.lower
-    return bool(((widths > 0) & (widths < _THIN)).any())
+    thin = bool(((widths > 0) & (widths < _THIN)).any())
+    if granularity is None or len(pool.weights) >= _FEW_NAMES:
+        return 2 if thin else 1
+    return 4 if thin or granularity > _CLOSE[0] else 2
 
 
 def _granularity(pool: PoolLosses) -> int | None:

@@ -1,7 +1,5 @@
 """`greeks`, and the measures that it gives."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.calibration.fit import Fit
-from diffcdo.checks import InputError, Numbers, is_traced
+from diffcdo.checks import InputError, Numbers
+from diffcdo.display import on_request
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import Preferred
 from diffcdo.greeks.derivatives import loss_ratios, parallel_convexity, sampled_slopes, slopes_of
@@ -26,32 +25,17 @@ from diffcdo.greeks.quotes import (
     through_bootstrap,
 )
 from diffcdo.greeks.task import Task
-from diffcdo.market.market import Market, layout_of
+from diffcdo.market.market import Market
 from diffcdo.market.quoting import solve_hazards
 from diffcdo.models.base import Model
 from diffcdo.models.parameters import Place
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_host, promote, replace
+from diffcdo.numerics.arrays import BASIS_POINT, on_device, on_host, replace
 from diffcdo.pricing.forcing import can_force
-from diffcdo.pricing.jacobian import jacobian
+from diffcdo.pricing.jacobian import as_given, jacobian
 from diffcdo.pricing.preparation import PLAIN, Options
 from diffcdo.pricing.prices import expected_payoffs, priced
 from diffcdo.products.base import Product
-from diffcdo.products.quotes import index_rows
-
-
-def _on_request(measure: Callable[[Any], Any]) -> property:
-    """A property that is worked out when first read, and kept unless it is being traced."""
-
-    @functools.wraps(measure)
-    def read(self: Any) -> Any:
-        kept, name = vars(self), measure.__name__
-        result = kept[name] if name in kept else measure(self)
-        if not is_traced(result):
-            kept[name] = result
-        return result
-
-    return property(read)
 
 
 class Greeks(ByModel):
@@ -114,7 +98,7 @@ class Greeks(ByModel):
         """That ratio for an equal move of all the quotes (Li, 2010, Table 2)."""
         return self._loss_ratios[1]
 
-    @_on_request
+    @on_request
     def index_gamma(self) -> Float[Array, "*trade"]:
         """The change in the total CS01 when all the quotes rise by one basis point."""
         if not self._has_gamma:
@@ -124,7 +108,7 @@ class Greeks(ByModel):
         task = self._task()
         return task.by_trade(parallel_convexity(task.problem, task.quoting, self._slopes))
 
-    @_on_request
+    @on_request
     def vega(self) -> Float[Array, "*trade"]:
         """To an index option's volatility. It is 0 for any other trade."""
         task = self._task()
@@ -142,7 +126,7 @@ class Greeks(ByModel):
         """To the zero rate at each knot of the discount curve, bootstrapping again."""
         return self._with_quotes_held[1]
 
-    @_on_request
+    @on_request
     def jump_to_default(self) -> Float[Array, "*trade name"]:
         """The gain if a name defaulted now at its recovery: the loss paid, plus the change in `pv`.
         Under base correlation, each strike keeps its correlation, unless it is mapped."""
@@ -151,7 +135,7 @@ class Greeks(ByModel):
             return task.by_name(jumps_by_forcing(task.problem))
         return task.by_name(jumps_by_repricing(self._task(Options(varying="notionals")).problem))
 
-    @_on_request
+    @on_request
     def theta(self) -> Float[Array, "*trade"]:
         """The change in `pv` by the next calendar day, with quotes, zero rates and the dates of all
         maturities unchanged. Being clean, it leaves out the day's coupon."""
@@ -162,7 +146,7 @@ class Greeks(ByModel):
         values = on_host([priced(problem).values.pv for problem in (now.problem, tomorrow)])
         return now.by_trade(values[1] - values[0])
 
-    @_on_request
+    @on_request
     def quote01(self) -> Float[Array, "*trade quote"]:
         """To each quote of a fit, with the index basis and the model fitted again. The basis point
         is of the upfront where the quote has one, and otherwise of its spread."""
@@ -176,28 +160,27 @@ class Greeks(ByModel):
             raise InputError("quote01 needs a market with the fit's index basis, like fit.market")
         from diffcdo.calibration.methods import by_quote  # which is seldom needed
 
-        moves = by_quote(fit)
-        pairs = [(self._partials["basis"], moves.basis)] * bool(index_rows(fit.quotes).any())
-        pairs += zip(jax.tree.leaves(self.model), jax.tree.leaves(moves.model), strict=False)
-        xp, total = library_for(pairs), np.zeros((*self.cs01.shape[:-2], len(fit.quotes.attach)))
+        by = on_host({"model": self.model, "basis": self._partials["basis"]})
+        if not (several := self.cs01.ndim > 2):
+            by = jax.tree.map(lambda x: x[None], by)
         with jax.default_matmul_precision("highest"):
-            total = sum((xp.tensordot(by, move, move.ndim - 1) for by, move in pairs), total)
-        return jnp.asarray(BASIS_POINT * total)
+            found = on_host(by_quote(fit, by))
+        return on_device(BASIS_POINT * (found if several else found[0]))
 
-    @_on_request
+    @on_request
     def _hedges(self) -> Hedges:
         task = self._task()
         cs01 = task.in_pool(self.cs01)
         found = hedges(task.problem.contract, task.problem.curves, self._slopes, cs01)
         return Hedges(task.by_name(found.notionals), *task.by_trade(found[1:]))
 
-    @_on_request
+    @on_request
     def _loss_ratios(self) -> tuple[Array, Array]:
         task = self._task()
         by_name, whole = loss_ratios(task.problem, self._slopes)
         return task.by_name(by_name), task.by_trade(whole)
 
-    @_on_request
+    @on_request
     def _with_quotes_held(self) -> tuple[Array, Array]:
         """`recovery` and `ir01`."""
         task = self._task(Options(varying="recoveries"))
@@ -255,8 +238,7 @@ def greeks(
     by_model, places = task.by_trade(by["model"]), tuple[Place, ...]()
     if by_model is not None:
         places = tuple(each.place for each in given.correlation_parameters())
-        if type(by_model) is not type(given):
-            by_model = _as_given(by_model, given, market, jnp.ndim(trades.coupon) > 0)
+        by_model = as_given(by_model, given, market, several=jnp.ndim(trades.coupon) > 0)
     if errors is not None:
         cs01, by_name = map(task.by_name, errors[:2])
         total, of_model = task.by_trade(errors[2:])
@@ -265,12 +247,6 @@ def greeks(
     cs01, smooth = task.by_name(cs01_of(by["hazards"], slopes.hazards)), problem.engine.smooth
     inputs = (trades, market, given, fit, engine)
     return Greeks(cs01, by_model, places, errors, smooth, partials, slopes, *inputs)
-
-
-def _as_given(slopes: Any, model: Any, market: Market, several: bool) -> Model:
-    """Derivatives in a resolved model, as derivatives in the model that it was resolved from."""
-    _, pull_back = jax.vjp(lambda m: promote(m.resolve(layout_of(market))), promote(model))
-    return (jax.vmap(pull_back) if several else pull_back)(slopes)[0]
 
 
 def _outline(market: Market) -> Any:

@@ -52,11 +52,11 @@ class Fitting(NamedTuple):
     """How a model asks to be calibrated."""
 
     method: Literal["least-squares", "bootstrap", "smoothed"]
-    optimizer: Literal["levenberg-marquardt", "l-bfgs"] = "levenberg-marquardt"
     max_steps: int = 40
     tolerance: float = BASIS_POINT  # as running spread, for quotes with no bid-ask
     within_bid_ask: bool = True  # whether that is enough, for quotes that have one
-    trial_steps: int | None = None  # from each of several starts, before the best goes on alone
+    least_gain: float = 0.0  # the share of the loss that a step must gain
+    damping: float = 1e-2  # Levenberg-Marquardt's first
 
 
 class BoundModel(eqx.Module):

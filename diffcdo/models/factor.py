@@ -52,8 +52,7 @@ class FactorModel(Model):
         return Outline(type(self).__name__, self.scenario_count(), (self.recovery,))
 
     def fitting(self) -> Fitting:
-        """Levenberg-Marquardt suits the long, narrow valleys of a fit with a few parameters."""
-        return Fitting("least-squares", "levenberg-marquardt")
+        return Fitting("least-squares")
 
     def bounds(self) -> tuple[Self, Self]:
         """The least and greatest value of every parameter that calibration may try, but for

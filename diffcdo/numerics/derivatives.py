@@ -97,15 +97,6 @@ def _without_curvature_jvp(primals: Any, tangents: Any) -> Any:
     return without_curvature(*primals), jax.tree.map(lambda d: d * first_only, tangents[0])
 
 
-def by_reverse_jacobian(function: Callable[[Array], Array], x: Array) -> Array:
-    """`function(x)`, with only its first derivative, and only in `x`. That is worked out in reverse
-    mode, which makes forward mode cheap for a function with few outputs."""
-    held = jax.lax.stop_gradient(x)
-    found = jax.jacrev(lambda y: (function(y),) * 2, has_aux=True)(held)
-    jacobian, value = jax.lax.stop_gradient(found)
-    return value + jnp.tensordot(jacobian, x - held, x.ndim, precision="highest")
-
-
 @eqx.filter_custom_jvp
 def at_each(points: Array, shared: Any, *, function: Callable[[Array, Any], Array]) -> Array:
     """The scalar `function(point, shared)` at each point. Its gradient there is worked out once,

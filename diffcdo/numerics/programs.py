@@ -90,6 +90,13 @@ def repeat(unfinished: Callable[[R], Any], step: Callable[[R], R], state: R) -> 
     return state
 
 
+def either(condition: Any, if_true: Callable[[], R], if_false: Callable[[], R]) -> R:
+    """`lax.cond` within a trace, and otherwise Python's `if`."""
+    if is_tracing():
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
 def each(work: Callable[[Any], Any], items: Any) -> Any:
     """`work(item)` for each item of an array, stacked. Within a trace that is one compiled loop.
     Otherwise it is Python's, so that the work can call programs that are compiled already."""

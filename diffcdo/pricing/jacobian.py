@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.core.payoff import Expected, Payoff
+from diffcdo.core.payoff import Dates, Expected, Payoff
 from diffcdo.market.curves import Curves
-from diffcdo.numerics.arrays import on_host, replace, take
+from diffcdo.market.market import Market, layout_of
+from diffcdo.models.base import Model
+from diffcdo.numerics.arrays import einsum, on_host, promote, replace, take
 from diffcdo.numerics.programs import each, is_tracing, program
 from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.forcing import Forcing, can_force
@@ -34,11 +36,30 @@ class Weights(NamedTuple):
 PV = Weights(pv=1.0)
 
 
+class Thinning(NamedTuple):
+    """Every so many of a payoff's dates. The expected payoffs in between are on a cubic spline."""
+
+    times: Any
+    slots: Any
+    filling: Float[Any, "date date"]  # from the payoffs at these dates, to those at all
+
+    @classmethod
+    def of(cls, every: Dates, step: int) -> "Thinning":
+        from scipy.interpolate import CubicSpline  # which is slow to import
+
+        times, slots, _ = every.thinned(step)
+        kept, filling = np.unique(slots), np.zeros((len(times), len(times)))
+        spline = CubicSpline(np.r_[0, times[kept]], np.eye(len(kept) + 1)[:, 1:])
+        filling[kept] = spline(every.times).T
+        return cls(times, slots, filling)
+
+
 def jacobian(
     problem: Problem,
     expected: Expected,
     weights: Weights = PV,
     inputs: tuple[str, ...] = SPREADS_AND_MODEL,
+    thinning: Thinning | None = None,
 ) -> Slopes:
     """By the chain rule, for a value V(E(x), x) whose `expected` payoffs E are known:
 
@@ -49,21 +70,52 @@ def jacobian(
     Args:
         inputs: fields of the curves; the "model"; and any "terms" by name that it has been given.
             Outside a trace, one program serves every choice, and skips what is costly and unasked.
+        thinning: if given, dE/dx is taken only at its dates, which is less work for that program.
     """
     count = len(problem.contract.coupon)
     weights = Weights(*(np.zeros(count) + x for x in weights))
     fields = tuple(x for x in inputs if x in CURVE_FIELDS)
-    compiled = fields if is_tracing() else CURVE_FIELDS
+    compiled = CURVE_FIELDS if fields and not is_tracing() else fields
 
     def rows(trades: Any) -> Slopes:
         some = problem.select(trades)
         given = (of_trades(expected, trades, count), some.curves, take(weights, trades))
         cotangents, direct = _value_slopes(some.contract, *given, fields=compiled)
+        if thinning is not None:
+            dates = some.payoff.dates._replace(times=thinning.times, slots=thinning.slots)
+            some = some.with_payoff(replace(some.payoff, dates=dates))
+            cotangents = _at_thinned(cotangents, thinning.filling)
         indirect, direct = on_host((expectation_slopes(some, cotangents, inputs), direct))
         marks = {name: direct[name] for name in some.contract.marks}
         return indirect | marks | {field: indirect[field] + direct[field] for field in fields}
 
     return by_rows(rows, problem)
+
+
+def slopes_of_sum(
+    problem: Problem, expected: Expected, weights: Weights, inputs: tuple[str, ...]
+) -> Slopes:
+    """The `jacobian` summed over the trades, as one row. That is less work for each call, but
+    another program to compile."""
+    fields = tuple(x for x in inputs if x in CURVE_FIELDS)
+    found = _value_slopes(problem.contract, expected, problem.curves, weights, fields=fields)
+    cotangents, direct = jax.tree.map(lambda x: x.sum(0, keepdims=True), on_host(found))
+    given = (problem.payoff, problem.curves, problem.bound, problem.engine, cotangents)
+    indirect = on_host(_expectation_slopes(*given, np.False_, inputs=inputs))
+    return indirect | {field: indirect[field] + direct[field] for field in fields}
+
+
+@program
+def _at_thinned(cotangents: Cotangents, filling: Array) -> Cotangents:
+    return einsum("tsle,de->tsld", cotangents, filling)
+
+
+def as_given(slopes: Any, model: Model, market: Market, *, several: bool) -> Model:
+    """Derivatives in a resolved model, as derivatives in the model that it was resolved from."""
+    if type(slopes) is type(model):
+        return slopes
+    _, pull_back = jax.vjp(lambda m: promote(m.resolve(layout_of(market))), promote(model))
+    return (jax.vmap(pull_back) if several else pull_back)(slopes)[0]
 
 
 def by_rows(rows: Any, problem: Problem) -> Any:

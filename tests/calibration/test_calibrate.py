@@ -1,19 +1,15 @@
+import dataclasses
 import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from scipy import optimize
 from support import FLAT, assert_close, assert_within, bumped, central, names, stand_in_quotes, unit
 
 import diffcdo as dc
 from diffcdo.calibration.caveats import on_unquoted
-from diffcdo.calibration.driver import minimise
-from diffcdo.calibration.misfit import Misfit, Point
-from diffcdo.calibration.optimisers import LevenbergMarquardt, Optax
-from diffcdo.models.parameters import Interval
 
 POOL = dc.Pool(names(6))
 MARKET = dc.bootstrap(stand_in_quotes(6), FLAT)
@@ -195,29 +191,63 @@ def test_risk_by_quote_through_a_least_squares_fit():
     assert_close(risk, expected)
 
 
-class TwoTargets(Misfit):
+def test_a_fit_has_the_jacobian_and_covariance_of_weighted_least_squares():
+    quotes = quotes_from(dc.GaussianCopula(0.62), WIDTHS)
+    fit = dc.calibrate(dc.GaussianCopula(), quotes, MARKET)
+    free, rebuild = dc.unconstrain(fit.model)
+
+    def errors(step):
+        value = dc.price(quotes.tranches, fit.market, rebuild(free + step))
+        upfronts = value.upfront - quotes.upfront
+        return np.stack([upfronts / value.annuity, np.where(EQUITY, upfronts, value.par_spread)])
+
+    running, as_quoted = central(errors, 1e-5)
+    assert_close(fit.jacobian[:, 0], running, 1e-6)
+    variance = 1 / ((as_quoted / (WIDTHS / 2))[:5] ** 2).sum()
+    assert_close(fit.covariance, [[variance]], 1e-6)
+    slope = central(lambda step: rebuild(free + step).correlation, 1e-5)
+    assert f"0.62000 ± {slope * variance**0.5:.2g}" in dc.tabulate(fit).title
+
+
+def test_a_surface_has_a_jacobian_too(fit, quotes):
+    free, rebuild = dc.unconstrain(fit.model)
+
+    def residuals(step):
+        value = dc.price(quotes.tranches, fit.market, rebuild(free + step * direction))
+        return (value.upfront - quotes.upfront) / value.annuity
+
+    direction = np.random.default_rng(0).normal(size=len(free))
+    assert_close(fit.jacobian @ direction, central(residuals, 1e-5), 1e-6)
+    assert fit.covariance is None
+
+
+def test_the_p_value_is_that_of_peng_and_kou_s_section_4_3(fit):
+    """They have six tranches, and a chi-square of 6.7 has a p-value of 0.24."""
+    six = dc.TrancheQuotes(POOL, 0, np.linspace(0.1, 0.6, 6), "1Y", running=0.01)
+    assert round(float(dataclasses.replace(fit, quotes=six, chi_square=6.7).p_value), 2) == 0.24
+
+
+class WithSpares(dc.CustomCopula):
+    """The Gaussian copula, whose loading is the sum of two parameters."""
+
     first: float
+    second: float
+    tilt: float
 
-    def at(self, free):
-        return Point(Interval(0.0, 1.0).value(free) - jnp.stack([self.first, 2.0]))
+    def conditional(self, threshold, z):
+        a = self.first + self.second + self.tilt * jnp.tanh(z)
+        return jax.scipy.stats.norm.cdf((threshold - a * z) / 0.8)
 
 
-@pytest.mark.parametrize(
-    "optimiser",
-    [Optax(optax.lbfgs()), Optax(optax.adam(0.1)), LevenbergMarquardt()],
-    ids=["lbfgs", "adam", "lm"],
-)
-def test_the_driver_keeps_to_its_bounds_with_any_optimiser(optimiser):
-    def solve(target, steps=3000):
-        *_, (found, final) = minimise(TwoTargets(target), np.zeros(2), optimiser, steps)
-        assert final
-        return Interval(0.0, 1.0).value(found.free), found.settled
-
-    first, second = solve(0.25)[0]
-    assert first == pytest.approx(0.25, abs=1e-4)
-    assert 0.999 < second <= 1
-    assert jax.grad(lambda t: solve(t)[0][0])(0.25) == pytest.approx(1, abs=1e-3)
-    assert not solve(0.25, steps=2)[1]
+@pytest.mark.long
+def test_a_table_names_the_parameters_that_the_quotes_do_not_determine():
+    model = WithSpares(0.2, 0.4, 0.05)
+    fit = dc.calibrate(model, quotes_from(model, WIDTHS / 100), MARKET)
+    assert np.isinf(np.diag(fit.covariance)).tolist() == [True, True, False]
+    *_, first, second, tilt = str(dc.tabulate(fit)).strip().splitlines()
+    assert first.split()[::2] == ["first", "not"]
+    assert second.endswith("not determined")
+    assert tilt.split() == ["tilt", "0.05", f"{fit.covariance[2, 2] ** 0.5:.2g}"]
 
 
 def test_compound_correlation_finds_no_root_one_or_both():

@@ -1,6 +1,8 @@
 """How a fit searches: step by step on the host, or within jit and vmap; from cold, or warm."""
 
 import dataclasses
+import runpy
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -46,7 +48,7 @@ def test_progress_sees_every_step_and_an_interrupt_stops_the_search():
         (dc.ConditionalSurvival([dc.PolyaProcess(0.3, 0.02, nodes=3)]), LARGE),
         (dc.DefaultIndicatorCopula("2Y", np.exp(np.linspace(-3, 4, 8))), SMALL),
     ],
-    ids=["bootstrap", "l-bfgs", "differences", "stages"],
+    ids=["bootstrap", "l-bfgs", "survival", "stages"],
 )
 def test_jit_and_vmap_give_the_fits_that_the_host_does(model, market):
     quotes = quotes_from(dc.GaussianCopula(0.5), market)
@@ -62,7 +64,7 @@ def test_jit_and_vmap_give_the_fits_that_the_host_does(model, market):
 
 
 @pytest.mark.long
-def test_a_search_by_differences_ends_at_the_true_minimum_and_restarts_in_a_few_steps():
+def test_a_search_on_rough_jacobians_ends_at_the_true_minimum_and_restarts_in_a_few_steps():
     quotes = quotes_from(dc.GaussianCopula(0.5), LARGE)
     fit = dc.calibrate(dc.ClaytonCopula(), quotes, LARGE)
 
@@ -75,6 +77,34 @@ def test_a_search_by_differences_ends_at_the_true_minimum_and_restarts_in_a_few_
     assert abs(central(loss, 1e-4) / curvature) < 1e-6
     again = dc.calibrate(fit, bumped(quotes, "running", 1e-5), LARGE)
     assert len(again.history) <= 6
+
+
+@pytest.mark.long
+def test_risk_by_quote_through_a_dic_matches_fitting_again():
+    """It has so many variables that the curvature comes from the gradient of a sum."""
+    start = dc.DefaultIndicatorCopula("2Y", np.exp(np.linspace(-3, 3, 36)))
+    fit = dc.calibrate(start, QUOTES, SMALL, smoothness=20, tolerance=0.01)
+    trade, direction = dc.Tranche(QUOTES.pool, 0.1, 0.2, "2Y"), np.array([1, -0.5, 0.3])
+
+    def value(step):
+        again = dc.calibrate(
+            fit, bumped(QUOTES, "running", step * direction), SMALL, tolerance=0.01
+        )
+        return dc.price(trade, SMALL, again.model).pv
+
+    assert_close(
+        dc.greeks(trade, SMALL, fit).quote01 @ direction, 1e-4 * central(value, 1e-4), 1e-3
+    )
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("optimised")
+@pytest.mark.parametrize(
+    ("kind", "seeds"), [(dc.DefaultIndicatorCopula, (0, 22)), (dc.ConditionalSurvival, (22,))]
+)
+def test_a_model_fits_its_own_quotes_from_its_default_starts(kind, seeds):
+    study = runpy.run_path(str(Path(__file__).parents[2] / "calibration" / "own_quotes.py"))
+    assert all(study["worst_error_bp"](kind, seed) <= 1 for seed in seeds)
 
 
 def test_a_surface_starts_from_the_last_one():

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -33,12 +34,7 @@ from diffcdo.models.parameters import Parameter, every_leaf, within_bounds
 from diffcdo.models.recovery import Recovery, checked_recovery
 from diffcdo.numerics.arrays import replace
 
-# Where calibration starts: alpha and beta; then kappa, sigma and initial, twice.
-_STARTS = (
-    ((1, 0.01), (0.5, 0.5, 0.3), (0.1, 3, 0.3)),
-    ((1, 0.002), (0.02, 0.3, 0.001), (0.1, 10, 0.05)),  # suits curves that rise steeply
-    ((0.2, 0.05), (0.1, 3, 4), (1, 12, 0.1)),  # suits a crisis
-)
+_STARTS = 32
 
 
 class ConditionalSurvival(FactorModel):
@@ -166,8 +162,7 @@ class ConditionalSurvival(FactorModel):
         return super().free_parameters() or unbounded
 
     def fitting(self) -> Fitting:
-        """A step that uses the Jacobian does the work of about seven of L-BFGS."""
-        return Fitting("least-squares", "levenberg-marquardt", 30, trial_steps=4)
+        return Fitting("least-squares", 30, least_gain=2e-3)
 
     def for_index(self, pool: Pool, market: Market, longest: Maturity) -> Self:
         if self.factors or self.clock is not None:
@@ -175,14 +170,22 @@ class ConditionalSurvival(FactorModel):
         return dataclasses.replace(self, clock=index_clock(pool, market, self.horizon or longest))
 
     def starting_points(self, longest: Maturity) -> list[Self]:
-        choices = [self.factors] if self.factors else [_paper_factors(*each) for each in _STARTS]
+        choices = [self.factors] if self.factors else _spread_of_factors()
         horizon = self.horizon or longest
         return [dataclasses.replace(self, factors=each, horizon=horizon) for each in choices]
 
 
-def _paper_factors(jumps: tuple, *diffusions: tuple) -> tuple[MarketFactor, ...]:
-    """The paper's Polya process and CIR integrals, from a row of `_STARTS`."""
-    return PolyaProcess(*jumps), *(IntegratedCIR(k, 0.1, s, x) for k, s, x in diffusions)
+def _spread_of_factors() -> list[tuple[MarketFactor, ...]]:
+    """The paper's Polya process and two CIR integrals, at Sobol points that are even in the upper
+    two thirds of the log of each parameter's range. Lower down, a factor has almost no effect."""
+    from scipy.stats import qmc  # which is slow to import
+
+    diffusion = IntegratedCIR(1, 0.1, 1, 1).bounds()
+    lower, upper = zip(PolyaProcess(1, 1).bounds(), diffusion, diffusion, strict=True)
+    (least, structure), most = jax.tree.flatten(lower), jax.tree.leaves(upper)
+    shares = qmc.Sobol(len(least), scramble=False).random(_STARTS) + 0.5 / _STARTS
+    points = np.array(least)[None] * np.divide(most, least)[None] ** ((1 + 2 * shares) / 3)
+    return [jax.tree.unflatten(structure, point) for point in points]
 
 
 def _dates(horizon: Maturity, layout: Layout) -> np.ndarray:

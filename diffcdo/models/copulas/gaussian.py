@@ -132,7 +132,7 @@ class Elliptical(Copula):
 
     def fitting(self) -> Fitting:
         if self.loadings is not None or self.components is not None:
-            return Fitting("least-squares", "l-bfgs", 100)
+            return Fitting("least-squares", 100)
         return super().fitting()._replace(max_steps=40 if self._scales else 100)
 
     def starting_points(self, longest: Maturity) -> list[Self]:

@@ -129,7 +129,7 @@ class DefaultIndicatorCopula(FactorModel):
         return [Parameter(("values",), "distribution", Rising()), alpha]
 
     def fitting(self) -> Fitting:
-        return Fitting("smoothed", tolerance=5 * BASIS_POINT)
+        return Fitting("smoothed", tolerance=5 * BASIS_POINT, least_gain=2e-3, damping=1e-5)
 
     def pillars(self, layout: Layout, elapsed: float) -> Float[np.ndarray, " maturity"]:
         times = np.array(knot_times(self.maturities, layout.date, layout.conventions))
