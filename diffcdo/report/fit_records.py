@@ -7,11 +7,13 @@ import numpy as np
 from diffcdo.analytics.arbitrage import Arbitrage
 from diffcdo.calibration.fit import Fit
 from diffcdo.calibration.implied import CompoundCorrelation
+from diffcdo.calibration.uncertainty import parameter_errors
 from diffcdo.market.dates import years_to
 from diffcdo.market.market import Market, layout_of
+from diffcdo.numerics.arrays import on_host
 from diffcdo.products.base import as_typed
 from diffcdo.products.quotes import ExpectedLosses, Quotes, TrancheQuotes
-from diffcdo.report.records import identity, parameter_rows, rows_of
+from diffcdo.report.records import identity, parameter_rows, parameter_values, rows_of
 from diffcdo.report.results import Record
 
 
@@ -33,13 +35,39 @@ def fit_record(fit: Fit) -> Record:
         record["correlation"] = float(np.asarray(roles["correlation"]))
     if parameters := parameter_rows(model, model, "value"):
         record["parameters"] = parameters
+    if parameters or "correlation" in roles:
+        _add_uncertainty(record, fit)
     if fit.smoothness is not None:
         record["smoothness"] = fit.smoothness
     if fit.chi_square is not None and "skew" not in roles:
         record["chi_square"] = float(fit.chi_square)
         if fit.rmse is not None:
             record["rmse"] = float(fit.rmse)
+        if fit.p_value is not None:
+            record["p_value"] = float(fit.p_value)
     return {**record, **_basis(fit.market), "quotes": rows}
+
+
+def _add_uncertainty(record: Record, fit: Fit) -> None:
+    """Standard errors, for the numbers that were fitted and that the quotes determine."""
+    standard, loose = on_host(parameter_errors(fit))
+    undetermined = []
+    for row, error, doubt in zip(
+        record.get("parameters", []),
+        *(parameter_values(fit.model, tree) for tree in (standard, loose)),
+        strict=True,
+    ):
+        if doubt:
+            undetermined.append(" ".join(row[key] for key in ("factor", "parameter") if key in row))
+            row["note"] = "not determined"
+        elif error:
+            row["standard_error"] = error
+    for each in (x for x in fit.model.correlation_parameters() if x.role == "correlation"):
+        if each.of(loose):
+            undetermined.append("correlation")
+        elif each.of(standard):
+            record["correlation_standard_error"] = float(each.of(standard))
+    record["undetermined"] = undetermined
 
 
 def compound_record(

@@ -190,6 +190,12 @@ def parameter_rows(model: Model, values: Any, key: str) -> list[Record]:
     return rows
 
 
+def parameter_values(model: Model, values: Any) -> list[float]:
+    """The numbers of the `parameter_rows`, which here need not be finite."""
+    shapes = (each for each in model.parameter_specs() if each.role == "shape")
+    return [x for each in shapes for x in np.ravel(each.of(values)).tolist()]
+
+
 def quote_risk_records(quotes: Quotes, risk: Greeks) -> list[list[Record]]:
     return [rows_of(**identity(quotes), quote01=row) for row in np.asarray(risk.quote01)]
 

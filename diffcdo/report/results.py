@@ -32,8 +32,10 @@ COLUMNS = {
     "factor": ("factor", "s"),
     "parameter": ("parameter", "s"),
     "value": ("value", ".6g"),
+    "standard_error": ("standard\nerror", ".2g"),
     "derivative": ("derivative\nof pv", None),
     "chi_square": ("chi-square", ".4g"),
+    "p_value": ("p-value", ".2g"),
     "rmse": ("RMSE, in\nbid-ask widths", ".4g"),
     "start": ("start", "s"),
     "maturity": ("maturity", "s"),
@@ -127,6 +129,7 @@ class ResultTable:
     rows: list[Record]
     _shown: tuple[str, ...]
     _other_form: str = ",.10g"  # of a column that has no format of its own
+    _below: "ResultTable | None" = None  # which is shown with it, but not exported
 
     def to_frame(self) -> Any:
         """A pandas data frame."""
@@ -173,7 +176,7 @@ class ResultTable:
 
     def __repr__(self) -> str:
         console = Console(file=io.StringIO(), width=10_000, color_system=None, force_jupyter=False)
-        console.print(self)
+        console.print(*filter(None, (self, self._below)))
         return "\n".join(line.rstrip() for line in console.file.getvalue().splitlines())  # type: ignore[attr-defined]
 
     def _repr_html_(self) -> str:
@@ -188,7 +191,8 @@ class ResultTable:
         head = line("th", [heading.replace("\n", " ") for heading, _ in columns])
         body = "".join(line("td", row) for row in self._cells())
         caption = f"<caption>{markup(self.title)}</caption>"
-        return f"<table>{caption}\n<thead>{head}</thead><tbody>\n{body}</tbody></table>"
+        below = self._below._repr_html_() if self._below else ""
+        return f"<table>{caption}\n<thead>{head}</thead><tbody>\n{body}</tbody></table>{below}"
 
     def _cells(self) -> list[list[str]]:
         rows = (r | {"tranche": trade_label(r)} if "attach_pct" in r else r for r in self.rows)

@@ -43,17 +43,24 @@ def proxy_tables(records: list[Record]) -> Iterator[ResultTable]:
 def quotes_table(record: Record) -> ResultTable:
     quotes = [q if q.get("fitted", True) else {**q, "note": _why(q)} for q in record["quotes"]]
     found = f" at correlation {record['correlation']:.5f}" if "correlation" in record else ""
+    found += f" ± {error:.2g}" if (error := record.get("correlation_standard_error")) else ""
     unit = "running spread" if "running_bp" in quotes[0] else "expected loss"
     doubts = "".join(f"; {text.partition(': ')[0]}" for text in record.get("caveats", ()))
+    if "correlation" in record.get("undetermined", ()):
+        doubts += "; the quotes do not determine the correlation"
     return table(f"Fit{found} (errors are model less market, as {unit}){doubts}", quotes)
+
+
+def parameters_table(record: Record) -> ResultTable | None:
+    return table("Parameters", record["parameters"]) if "parameters" in record else None
 
 
 def fit_tables(record: Record) -> Iterator[ResultTable]:
     yield quotes_table(record)
     if "index_basis" in record:
         yield table("Index basis", record["index_basis"])
-    if "parameters" in record:
-        yield table("Parameters", record["parameters"])
+    if parameters := parameters_table(record):
+        yield parameters
     if "chi_square" in record:
         yield table("Measures of fit", [record], hidden={"message"})
     if "arbitrage" in record:

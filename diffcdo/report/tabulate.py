@@ -1,5 +1,6 @@
 """`tabulate`, which makes a table of any result."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,7 +23,15 @@ from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
 from diffcdo.report import book_records, daily_records, fit_records, records
 from diffcdo.report.results import ResultTable
-from diffcdo.report.tables import BOUNDS_TITLE, VALUE_TITLE, dated, price_table, quotes_table, table
+from diffcdo.report.tables import (
+    BOUNDS_TITLE,
+    VALUE_TITLE,
+    dated,
+    parameters_table,
+    price_table,
+    quotes_table,
+    table,
+)
 
 Result = (
     Valuation | BookValuation | Greeks | Fit | LossDistribution | CounterpartyRisk | RiskEquivalent
@@ -47,7 +56,9 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
         ['maturity', 'attach_pct', 'detach_pct']
     """
     if isinstance(result, Fit):
-        return dated(quotes_table(fit_records.fit_record(result)), result.market)
+        record = fit_records.fit_record(result)
+        quotes = dated(quotes_table(record), result.market)
+        return dataclasses.replace(quotes, _below=parameters_table(record))
     if isinstance(result, Explanation):
         return daily_records.trades_table(daily_records.explanation_record(result))
     if isinstance(result, History):
