@@ -149,7 +149,7 @@ def _advanced(now: _Progress, misfit: Misfit, search: Search) -> _Progress:
         jacobian = misfit.jacobian(free, point, rough=~finishing)
         # Levenberg-Marquardt calls the misfit's own programs. Any other optimiser is compiled
         # whole, since it may have a line search.
-        update = _update if isinstance(state, LevenbergMarquardtState) else _compiled_update
+        update = _update if _takes_errors(state) else _compiled_update
         moved = on_host(update(search.optimiser, misfit, free, state, point.errors, jacobian))
         return _Descent(*moved, steps + 1, stalls, finishing, loss)
 
@@ -168,15 +168,24 @@ def _first_state(optimiser: Any, free: Free) -> Any:
     return promote(optimiser.init(free))
 
 
+def _takes_errors(state: Any) -> bool:
+    """Whether it is the state of Levenberg-Marquardt, alone or in a chain."""
+    parts = jax.tree.leaves(state, lambda x: isinstance(x, LevenbergMarquardtState))
+    return any(isinstance(x, LevenbergMarquardtState) for x in parts)
+
+
 def _update(
     optimiser: Any, misfit: Misfit, free: Free, state: Any, errors: Array, jacobian: Jacobian
 ) -> tuple[Free, Any]:
     loss, gradient = _loss_and_gradient(errors, jacobian, misfit.one_sided)
-    squares = {"errors": errors, "jacobian": jacobian, "one_sided": misfit.one_sided}
-    squares["errors_fn"] = lambda x: misfit.at(x).errors
-    whole = {"value": loss, "grad": gradient, "value_fn": functools.partial(loss_at, misfit=misfit)}
-    update = optax.with_extra_args_support(optimiser).update
-    move, state = update(gradient, state, free, **whole, **squares)
+    more: dict[str, Any]
+    if _takes_errors(state):
+        more = {"errors": errors, "jacobian": jacobian, "one_sided": misfit.one_sided}
+        more["errors_fn"] = lambda x: misfit.at(x).errors
+    else:  # what a line search asks for. It refuses any other keyword
+        more = {"value": loss, "grad": gradient}
+        more["value_fn"] = functools.partial(loss_at, misfit=misfit)
+    move, state = optax.with_extra_args_support(optimiser).update(gradient, state, free, **more)
     return promote((free + move, state))
 
 

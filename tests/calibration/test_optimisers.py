@@ -64,7 +64,9 @@ class TwoTargets(Misfit):
 
 
 @pytest.mark.parametrize(
-    "optimiser", [optax.lbfgs(), optax.adam(0.1), OPTIMISER], ids=["lbfgs", "adam", "lm"]
+    "optimiser",
+    [optax.lbfgs(), optax.adam(0.1), OPTIMISER, optax.chain(OPTIMISER, optax.clip(0.9))],
+    ids=["lbfgs", "adam", "lm", "chain"],
 )
 def test_the_driver_keeps_to_its_bounds_with_any_optimiser(optimiser):
     def solve(target, steps=3000):
