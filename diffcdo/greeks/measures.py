@@ -1,5 +1,6 @@
 """`greeks`, and the measures that it gives."""
 
+import contextlib
 from typing import Any
 
 import equinox as eqx
@@ -31,6 +32,7 @@ from diffcdo.models.base import Model
 from diffcdo.models.parameters import Place
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import BASIS_POINT, on_device, on_host, replace
+from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.forcing import can_force
 from diffcdo.pricing.jacobian import as_given, jacobian
 from diffcdo.pricing.preparation import PLAIN, Options
@@ -163,7 +165,8 @@ class Greeks(ByModel):
         by = on_host({"model": self.model, "basis": self._partials["basis"]})
         if not (several := self.cs01.ndim > 2):
             by = jax.tree.map(lambda x: x[None], by)
-        with jax.default_matmul_precision("highest"):
+        # On the host the products are NumPy's, and this setting would compile each program again.
+        with jax.default_matmul_precision("highest") if is_tracing() else contextlib.nullcontext():
             found = on_host(by_quote(fit, by))
         return on_device(BASIS_POINT * (found if several else found[0]))
 
