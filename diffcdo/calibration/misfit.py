@@ -35,6 +35,7 @@ class Misfit(eqx.Module):
     @abc.abstractmethod
     def at(self, free: Free) -> Point: ...
 
+    @program
     def jacobian(self, free: Free, point: Point, rough: Any = False) -> Jacobian:
         """At a point that it has given. A `rough` one may be approximate, to save time."""
         return jax.jacfwd(lambda x: self.at(x).errors)(free)

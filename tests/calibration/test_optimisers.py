@@ -13,6 +13,7 @@ from diffcdo.calibration.driver import Restarts, Search, minimise
 from diffcdo.calibration.levenberg_marquardt import damped_move
 from diffcdo.calibration.misfit import Misfit, Point
 from diffcdo.models.parameters import Interval
+from diffcdo.numerics.programs import program
 
 OPTIMISER = dc.levenberg_marquardt()
 
@@ -59,6 +60,7 @@ def test_a_move_minimises_the_damped_linear_model(rows, one_sided):
 class TwoTargets(Misfit):
     first: float
 
+    @program
     def at(self, free):
         return Point(Interval(0.0, 1.0).value(free) - jnp.stack([self.first, 2.0]))
 
@@ -84,6 +86,7 @@ def test_the_driver_keeps_to_its_bounds_with_any_optimiser(optimiser):
 class Wells(Misfit):
     """It has a minimum near each whole number, with a loss of about 0.01 times its square."""
 
+    @program
     def at(self, free):
         return Point(jnp.append(10 * jnp.sin(np.pi * free), 0.1 * free), free)
 
