@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import assert_close, assert_within
+from support.transforms import TRANSFORMS
 
 from diffcdo.numerics.devices import LAYOUT_FOR
 from diffcdo.numerics.loops import map_each, map_where, row_sums, when
@@ -26,17 +27,6 @@ def looped(x):
 def written_out(x):
     terms = term(x[None, None, :2], x[2:5, None, None], x[5:].reshape(3, 4, 1))
     return (terms * LIVE[..., None]).sum(1) ** 2
-
-
-TRANSFORMS = {
-    "value": lambda f: f,
-    "forward": jax.jacfwd,
-    "reverse": jax.jacrev,
-    "forward over reverse": jax.hessian,
-    "reverse over reverse": lambda f: jax.jacrev(jax.jacrev(f)),
-    "reverse over vmap": lambda f: jax.jacrev(lambda x: jax.vmap(f)(jnp.stack([x, 2 * x]))),
-    "reverse over a scan": lambda f: jax.hessian(lambda x: jax.lax.map(f, jnp.stack([x, x**2]))),
-}
 
 
 @pytest.mark.parametrize("layout", ["cpu", "gpu"])

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import assert_within
+from support.transforms import TRANSFORMS
 
 from diffcdo.numerics.slopes import map_with_slopes
 
@@ -22,16 +23,6 @@ def mapped(x, live, plain):
         return map_with_slopes(shared, items, live, function=function)
     found = jax.vmap(lambda item: function(shared, item))(items)
     return found if live is None else found * live[:, None]
-
-
-TRANSFORMS = {
-    "value": lambda f: f,
-    "forward": jax.jacfwd,
-    "reverse": jax.jacrev,
-    "hessian": jax.hessian,
-    "reverse twice": lambda f: jax.jacrev(jax.jacrev(f)),
-    "reverse of vmap": lambda f: jax.jacrev(lambda x: jax.vmap(f)(jnp.stack([x, 2 * x]))),
-}
 
 
 @pytest.mark.parametrize("mask", MASKS)

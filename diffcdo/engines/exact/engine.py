@@ -86,17 +86,14 @@ class Exact(QuadratureEngine):
 
     def refined(self, job: Job, pools: list[PoolLosses]) -> Self:
         """With a lattice that is fine enough for these losses, or else with a warning."""
-        random, names, fineness = (
-            job.recoveries.stochastic,
-            len(job.recoveries.names),
-            self._fineness,
-        )
+        random, names = job.recoveries.stochastic, len(job.recoveries.names)
         split = [x for x in pools if x.strikes.size and (random or not is_exact_for(x.losses[0]))]
         finest = _FINEST_RANDOM if random else _MOST_CELLS // (names * lattice_points(names))
 
         def error(fineness: int) -> float:
             return max((splitting_error(pool, random, fineness) for pool in split), default=0)
 
+        fineness = self._fineness
         while (left := error(fineness)) > ALLOWED_ERROR and 2 * fineness <= finest:
             fineness *= 2
         warn_if_above_allowed(left)
