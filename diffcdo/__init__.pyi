@@ -28,6 +28,7 @@ from .calibration.implied import compound_correlation as compound_correlation
 from .calibration.implied import implied_skew as implied_skew
 from .calibration.index import adjust_to_index as adjust_to_index
 from .calibration.levenberg_marquardt import levenberg_marquardt as levenberg_marquardt
+from .calibration.saved_fit import SavedModel as SavedModel
 from .calibration.volatility import implied_volatility as implied_volatility
 from .daily.explanation import Explanation as Explanation
 from .daily.explanation import explain as explain
@@ -51,7 +52,6 @@ from .io.pools import read_market as read_market
 from .io.pools import read_pool as read_pool
 from .io.quotes import read_expected_losses as read_expected_losses
 from .io.quotes import read_tranche_quotes as read_tranche_quotes
-from .io.saved import SavedModel as SavedModel
 from .io.saved import load_model as load_model
 from .io.saved import save_model as save_model
 from .io.trades import read_book as read_book

@@ -26,19 +26,28 @@ class Book(Shown):
             order of the `ids`.
         errors: for each id whose trade could not be read or built, the reason. `price_book` reports
             these with its own.
+        tags: for any id, a dict of texts, like {"desk": "flow"}. Tables group trades by these, and
+            the tag "model" names a trade's model. Each trade of a row has the row's.
 
     Examples:
-        >>> book = dc.Book({"sold": tranches, "hedge": dc.Cds("A", "5Y", notional=-2e6)})
-        >>> print(book.ids)
-        ('sold[0]', 'sold[1]', 'hedge')
+        >>> trades = {"sold": tranches, "hedge": dc.Cds("A", "5Y", notional=-2e6)}
+        >>> book = dc.Book(trades, tags={"sold": {"desk": "flow"}})
+        >>> print(book.ids, book.tags["sold[1]"])
+        ('sold[0]', 'sold[1]', 'hedge') {'desk': 'flow'}
     """
 
     trades: tuple[Product, ...]
     ids: tuple[str, ...] = eqx.field(static=True)
     _errors: tuple[tuple[str, str], ...] = eqx.field(static=True, repr=False)
+    _tags: tuple[tuple[tuple[str, str], ...], ...] = eqx.field(static=True, repr=False)
+    _rows: tuple[str, ...] = eqx.field(static=True, repr=False)  # the id that each was given under
 
     def __init__(
-        self, trades: Mapping[str, Product], *, errors: Mapping[str, str] | None = None
+        self,
+        trades: Mapping[str, Product],
+        *,
+        errors: Mapping[str, str] | None = None,
+        tags: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         require_type("trades", trades, Mapping, "a dict of a trade for each id")
         require_type("errors", errors, Mapping | None, "a dict of a reason for each id")
@@ -47,14 +56,22 @@ class Book(Shown):
         for id_, row in trades.items():
             require_type(f"trade {id_!r}", row, Product, A_PRODUCT)
         require_at_most(sum(len(x.maturity) for x in trades.values()), "trades", MOST_TRADES)
-        found: list[tuple[str, Product]] = []
+        found: list[tuple[str, Product, str]] = []
         for id_, row in trades.items():
             if len(row.maturity) == 1:
-                found.append((id_, row))
+                found.append((id_, row, id_))
             else:
-                found += [(f"{id_}[{k}]", trade) for k, trade in enumerate(row.split())]
-        self.ids, self.trades = tuple(x for x, _ in found), tuple(x for _, x in found)
+                found += [(f"{id_}[{k}]", trade, id_) for k, trade in enumerate(row.split())]
+        self.ids, self.trades, self._rows = zip(*found, strict=True) if found else ((), (), ())
         distinct_names([*self.ids, *self.errors], "id")
+        given = _checked_tags(tags, {*trades, *self.ids, *self.errors})
+        own = (given.get(row, {}) | given.get(id_, {}) for id_, _, row in found)
+        self._tags = tuple(tuple(each.items()) for each in own)
+
+    @property
+    def tags(self) -> dict[str, dict[str, str]]:
+        """For each of the `ids`."""
+        return dict(zip(self.ids, map(dict, self._tags), strict=True))
 
     @property
     def errors(self) -> dict[str, str]:
@@ -81,6 +98,17 @@ class Book(Shown):
             raise InputError(f"there is a volatility for {listing(unknown)}, but no such option")
         trades |= {id_: trades[id_].at_volatility(x) for id_, x in marks.items() if id_ in trades}
         return replace(self, trades=tuple(trades.values()))
+
+
+def _checked_tags(tags: Any, ids: set[str]) -> dict[str, dict[str, str]]:
+    require_type("tags", tags, Mapping | None, "a dict of a dict of tags for each id")
+    if unknown := [id_ for id_ in tags or () if id_ not in ids]:
+        raise InputError(f"there are tags for {listing(unknown)}, but no such trade")
+    checked = {}
+    for id_, own in (tags or {}).items():
+        require_type(f"the tags of {id_!r}", own, Mapping, 'a dict, like {"desk": "flow"}')
+        checked[id_] = {str(tag): str(text) for tag, text in own.items() if text is not None}
+    return checked
 
 
 def book_of(trades: Book | Product) -> Book:
