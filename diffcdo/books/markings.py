@@ -52,7 +52,7 @@ def marked(book: Book, market: Market, models: Models, engine: Engine | None) ->
     """A fault of the market or of a model is raised. That of one trade is kept among the faults."""
     require_engine(engine)
     layout_of(market)
-    if not _has_model(models):
+    if not has_model(models):
         book, models = book.under(models)
     if not isinstance(models, Mapping):
         only = marking_of(models, market, engine)
@@ -84,7 +84,7 @@ def marked(book: Book, market: Market, models: Models, engine: Engine | None) ->
 def marking_of(entry: Any, market: Market, engine: Engine | None, key: Any = None) -> Marking:
     """An entry is one part, or a tuple of parts of which each overrides those before it."""
     found = Marking(market, key=key)
-    for part in entry if isinstance(entry, tuple) and _has_model(entry) else (entry,):
+    for part in entry if isinstance(entry, tuple) and has_model(entry) else (entry,):
         if isinstance(part, Fit | SavedModel):
             fit, basis = (part, part.market.basis) if isinstance(part, Fit) else (None, part.basis)
             own = (market.with_basis(basis), part.model, Preferred(part.engine), fit)
@@ -105,10 +105,10 @@ def marking_of(entry: Any, market: Market, engine: Engine | None, key: Any = Non
     return found._replace(engine=Preferred(engine, tranches_only=False)) if engine else found
 
 
-def _has_model(given: Any) -> bool:
+def has_model(given: Any) -> bool:
     """Whether it holds anything but volatilities."""
     if isinstance(given, Mapping | tuple):
-        return any(map(_has_model, given.values() if isinstance(given, Mapping) else given))
+        return any(map(has_model, given.values() if isinstance(given, Mapping) else given))
     return isinstance(given, _KINDS) and not isinstance(given, Volatility)
 
 

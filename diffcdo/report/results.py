@@ -102,10 +102,10 @@ COLUMNS = {
 }
 
 # Keys of tables that give their own order. They are spelt out, as text or as money.
-_WORDS = ("heading", "read_as", "unit", "end", "paid", "cause", "outcome", "horizon")
+_WORDS = ("heading", "read_as", "unit", "end", "paid", "cause", "outcome", "horizon", "source", "status")
 _MONEY = (
     *("amount", "total", "revaluation", "greeks", "defaults", "coupons", "carry", "rates"),
-    *("recoveries", "spreads", "index_basis", "volatility", "unexplained"),
+    *("recoveries", "spreads", "index_basis", "volatility", "trading", "unexplained"),
 )
 _FORMS = {"discount_factor": ".6f", "rms_error_bp": ",.3f", "worst_error_bp": ",.3f"}
 
@@ -176,7 +176,10 @@ class ResultTable:
 
     def __repr__(self) -> str:
         console = Console(file=io.StringIO(), width=10_000, color_system=None, force_jupyter=False)
-        console.print(*filter(None, (self, self._below)))
+        table: ResultTable | None = self
+        while table is not None:
+            console.print(table)
+            table = table._below
         return "\n".join(line.rstrip() for line in console.file.getvalue().splitlines())  # type: ignore[attr-defined]
 
     def _repr_html_(self) -> str:
