@@ -15,6 +15,8 @@ from .analytics.distribution import loss_distribution as loss_distribution
 from .analytics.proxy import RiskEquivalent as RiskEquivalent
 from .analytics.proxy import risk_equivalent_tranche as risk_equivalent_tranche
 from .analytics.quanto import quanto_price as quanto_price
+from .books.risk import BookGreeks as BookGreeks
+from .books.risk import greeks as greeks
 from .books.valuation import BookValuation as BookValuation
 from .books.valuation import price_book as price_book
 from .calibration.bounds import price_bounds as price_bounds
@@ -42,7 +44,6 @@ from .engines.saddlepoint.engine import Saddlepoint as Saddlepoint
 from .engines.simulation import MonteCarlo as MonteCarlo
 from .errors import InputError as InputError
 from .greeks.measures import Greeks as Greeks
-from .greeks.measures import greeks as greeks
 from .io.correlations import read_base_correlations as read_base_correlations
 from .io.correlations import read_correlation_matrix as read_correlation_matrix
 from .io.curves import read_discount_curve as read_discount_curve

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from diffcdo.checks import InputError, Numbers, concrete, require_type
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
-from diffcdo.greeks.measures import Greeks, greeks
+from diffcdo.greeks.measures import Greeks, trade_greeks
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
@@ -100,7 +100,10 @@ def risk_equivalent_tranche(
     )
     proxy = at(attach)
     worth, change = jax.jvp(lambda a: price(at(a), market, model), (attach,), (attach_change,))
-    risks = (greeks(trades, market, copula, engine=engine), greeks(proxy, market, copula))
+    risks = (
+        trade_greeks(trades, market, copula, engine),
+        trade_greeks(proxy, market, copula, None),
+    )
     return RiskEquivalent(proxy, matched, worth, change.pv, *risks)
 
 

@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from diffcdo.books.kernel import Shared
 from diffcdo.engines.base import Engine
-from diffcdo.engines.choice import Preferred
 from diffcdo.engines.quadrature import QuadratureEngine
 from diffcdo.errors import InputError
 from diffcdo.market.dates import Maturity
@@ -23,7 +22,7 @@ from diffcdo.models.parameters import with_values
 from diffcdo.numerics.arrays import is_key, is_real, library_for, on_host, replace
 from diffcdo.pricing.preparation import Options, prepare
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.book import Book
+from diffcdo.products.base import Product
 
 
 class Chunk(NamedTuple):
@@ -57,14 +56,18 @@ def _stacked(*leaves: Any) -> Any:
 
 
 def batches_of(
-    book: Book, market: Market, model: Model | None, engine: Engine | None, slopes: Array | None
+    trades: dict[int, Product],
+    market: Market,
+    model: Model | None,
+    engine: Engine | None,
+    slopes: Array | None,
 ) -> tuple[list[Batch], dict[int, str]]:
-    """Returns the batches, and an error for each rejected trade, by its place in the book."""
-    engine, errors = None if engine is None else Preferred(engine, tranches_only=False), {}
+    """Returns the batches, and an error for each rejected trade. Both go by places in the book."""
+    errors = {}
     groups: dict[Any, list[tuple[int, Problem]]] = defaultdict(list)
     options = Options(coarse=True, derivatives=slopes is not None)
     firsts: dict[Any, Problem] = {}
-    for place, trade in enumerate(book.trades):
+    for place, trade in trades.items():
         try:
             problem = prepare(trade, market, model, engine, options)
             if slopes is not None:

@@ -37,7 +37,7 @@ class Marking(NamedTuple):
 
 class MarkedBook(NamedTuple):
     book: Book  # with its options at their volatilities
-    markings: list[Marking]  # the distinct ones
+    markings: list[Marking]  # the distinct ones that are used, in the order given
     places: list[list[int]]  # in the book, of the trades of each of those
     faults: dict[int, str]  # for each trade that has none
 
@@ -65,7 +65,7 @@ def marked(book: Book, market: Market, models: Models, engine: Engine | None) ->
     made = {k: marking_of(entry, market, engine, str(key)) for k, (key, entry) in alike.items()}
     by_key = {str(key): made[id(entry)] for key, entry in models.items()}
     plain, faults, marks = marking_of(None, market, engine), {}, {}
-    groups: dict[int, tuple[Marking, list[int]]] = {}
+    places: dict[int, list[int]] = {}
     for place, (id_, tags) in enumerate(book.tags.items()):
         trade, tag = book.trades[place], tags.get("model")
         key = next((k for k in (id_, book._rows[place], tag) if k in by_key), None)
@@ -74,11 +74,13 @@ def marked(book: Book, market: Market, models: Models, engine: Engine | None) ->
             own = "it has no tag 'model'" if tag is None else f"its tag 'model' is {tag!r}"
             faults[place] = f"it has no model: {own}, and the models are {listing([*by_key])}"
             continue
-        groups.setdefault(id(found), (found, []))[1].append(place)
+        places.setdefault(id(found), []).append(place)
         if found.volatility is not None and isinstance(trade, IndexOption):
             marks[id_] = found.volatility
-    markings, places = ([group[k] for group in groups.values()] for k in (0, 1))
-    return MarkedBook(book.at_volatility(marks), markings, places, faults)  # type: ignore[arg-type]
+    used = {id(x): x for x in (*by_key.values(), plain) if id(x) in places}
+    return MarkedBook(
+        book.at_volatility(marks), [*used.values()], [places[k] for k in used], faults
+    )
 
 
 def marking_of(entry: Any, market: Market, engine: Engine | None, key: Any = None) -> Marking:

@@ -11,26 +11,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.books.batches import batches_of
+from diffcdo.books.batches import Batch, batches_of
 from diffcdo.books.cluster import run_on_cluster
 from diffcdo.books.kernel import Figures
+from diffcdo.books.markings import MarkedBook, Models, marked
 from diffcdo.books.workers import run_here
 from diffcdo.checks import InputError, Numbers, flag, is_traced, listing, require_type
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
-from diffcdo.engines.choice import require_engine
-from diffcdo.greeks.quotes import quote_slopes
-from diffcdo.market.market import Market, curves_of, layout_of, quoting_of
-from diffcdo.models.base import Model
+from diffcdo.greeks.quotes import market_slopes
+from diffcdo.market.market import Market
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import library_for, take
+from diffcdo.numerics.arrays import library_for
 from diffcdo.numerics.programs import is_tracing
-from diffcdo.numerics.sizes import padded_names
-from diffcdo.pricing.preparation import A_MODEL
 from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
 
 SCHEDULER_VARIABLE = "DIFFCDO_SCHEDULER"
+NOT_FINITE = "its value or its CS01 is not finite in this market, under this model"
 Priced = tuple[list[int], Figures]  # a chunk's places in the book, and its figures
 
 
@@ -81,7 +79,7 @@ class BookValuation(Shown):
 def price_book(
     book: Book,
     market: Market,
-    model: Model | Numbers | None = None,
+    model: Models = None,
     *,
     engine: Engine | None = None,
     volatility: Numbers | Mapping[str, Numbers] | None = None,
@@ -97,7 +95,9 @@ def price_book(
     Args:
         book: the trades, each with its id.
         market: the names' curves and recoveries, with discounting.
-        model: how names default together, like `GaussianCopula(0.3)` or `fit.model`.
+        model: one for all the trades, or a dict of them by id or by the tag "model". A `Fit` or a
+            `SavedModel` brings its own index basis and engine. A tuple like (basis, model) or
+            (fit, volatility) gives several parts together.
         engine: as for `price`. One that approximates a pool's loss leaves baskets and nested pools
             to their default engines.
         volatility: of the book's index options, in place of their own: one for all, or a dict by
@@ -120,9 +120,9 @@ def price_book(
         [-1892642.  1385602.] -2064.0
     """
     require_type("book", book, Book, "a Book, such as `read_book` gives")
-    book, given = book.under(model)
-    book = book.at_volatility(volatility)
-    result = book_valuation(book, market, given, engine, risk, scheduler, progress)
+    found = marked(book, market, model, engine)
+    found = found._replace(book=found.book.at_volatility(volatility))
+    result = book_valuation(found, market, risk, scheduler, progress)
     warn_of_left_out(result.errors)
     return result
 
@@ -134,31 +134,24 @@ def warn_of_left_out(errors: dict[str, str]) -> None:
 
 
 def book_valuation(
-    book: Book,
+    marked: MarkedBook,
     market: Market,
-    model: Model | None,
-    engine: Engine | None,
     risk: bool,
     scheduler: Any,
     progress: Callable[[int], None] | None,
 ) -> BookValuation:
     """`price_book`, with no warning."""
-    require_type("model", model, Model | None, A_MODEL)
-    require_engine(engine)
-    layout, slopes = layout_of(market), None
-    if model is not None:
-        model.resolve(layout)
     if not (traced := is_tracing()):
         scheduler = os.environ.get(SCHEDULER_VARIABLE) or None if scheduler is None else scheduler
     elif scheduler is not None:
         raise InputError("a scheduler cannot serve under jit, vmap or grad: loop over the markets")
-    if flag("risk", risk):
-        rows = np.arange(padded_names(len(market.names))) % len(market.names)
-        quoting = quoting_of(market, layout).select(rows)
-        found = quote_slopes(curves_of(market, layout).select(rows), quoting)
-        slopes = take(found.hazards, slice(len(market.names)))
+    slopes = market_slopes(market) if flag("risk", risk) else None
+    batches, faults, marking_at = list[Batch](), dict(marked.faults), marked.marking_at()
+    for marking, places in zip(marked.markings, marked.places, strict=True):
+        trades = {place: marked.book.trades[place] for place in places}
+        own, rejected = batches_of(trades, marking.market, marking.model, marking.engine, slopes)
+        batches, faults = batches + own, faults | rejected
 
-    batches, faults = batches_of(book, market, model, engine, slopes)
     priced, done = list[Priced](), len(faults)
     here = scheduler is None
     outcomes = run_here(batches, traced=traced) if here else run_on_cluster(batches, scheduler)
@@ -167,18 +160,20 @@ def book_valuation(
             faults |= dict.fromkeys(places, figures)
         else:
             priced.append((places, figures))
-            require_valid(model, figures.values.pv)
+            require_valid(marking_at[places[0]].model, figures.values.pv)
             faults |= _not_finite(places, figures)
         done += len(places)
         if progress is not None:
             progress(done)
+    return valuation_of(marked, market, priced, faults)
 
-    errors = book.errors | {book.ids[place]: faults[place] for place in sorted(faults)}
-    if len(faults) == len(book.ids):
-        raise InputError(error_list("no trade of the book can be priced", errors))
-    kept = [place for place in range(len(book.ids)) if place not in faults]
+
+def valuation_of(
+    marked: MarkedBook, market: Market, priced: list[Priced], faults: dict[int, str]
+) -> BookValuation:
+    book, (kept, errors) = marked.book, kept_of(marked.book, faults)
     figures, engines = _joined(priced, kept)
-    if model is None or not model.correlation_parameters():
+    if not any(x.model and x.model.correlation_parameters() for x in marked.markings):
         figures = figures._replace(correlation=None)
     if not book.options:
         figures = figures._replace(vega=None)
@@ -189,6 +184,14 @@ def book_valuation(
         _errors=tuple(errors.items()),
         _labels=(market.names, tuple(map(str, market.tenors))),
     )
+
+
+def kept_of(book: Book, faults: dict[int, str]) -> tuple[list[int], dict[str, str]]:
+    """The places of the trades that have no fault, and all the book's errors by id."""
+    errors = book.errors | {book.ids[place]: faults[place] for place in sorted(faults)}
+    if len(faults) == len(book.ids):
+        raise InputError(error_list("no trade of the book can be priced", errors))
+    return [place for place in range(len(book.ids)) if place not in faults], errors
 
 
 def error_list(heading: str, errors: dict[str, str]) -> str:
@@ -209,8 +212,7 @@ def _not_finite(places: list[int], figures: Figures) -> dict[int, str]:
     if is_traced(arrays):
         return {}
     finite = np.all([np.isfinite(x).reshape(len(x), -1).all(1) for x in arrays], axis=0)
-    reason = "its value or its CS01 is not finite in this market, under this model"
-    return {place: reason for place, good in zip(places, finite, strict=True) if not good}
+    return {place: NOT_FINITE for place, good in zip(places, finite, strict=True) if not good}
 
 
 def _joined(priced: list[Priced], kept: list[int]) -> tuple[Figures, tuple[str, ...]]:

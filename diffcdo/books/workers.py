@@ -3,10 +3,10 @@
 import functools
 import hashlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from diffcdo.pricing.problem import Problem
 CHUNK = 16  # trades for one device, or for one task
 OTHER_SOURCE = "{} has other diffcdo source code than this process: install the same on both"
 _MOST_THREADS = 16  # each holds one trade's working memory
+R = TypeVar("R")
 Outcome = tuple[list[int], Figures | str]  # places in the book, and their figures or fault
 
 
@@ -37,15 +38,16 @@ def run_here(batches: list[Batch], *, traced: bool) -> Iterator[Outcome]:
         if lone and len(starts) > 1:
             idle = batch.chunk(0, size)._replace(live=np.zeros(size, bool))
             figures_of(idle, batch.shared, terms)  # compiles, for all the threads
-            yield from _on_threads(work, starts)
+            yield from on_threads(work, starts)
         else:
             yield from map(work, starts)
 
 
-def _on_threads(work: Callable[[int], Outcome], starts: range) -> Iterator[Outcome]:
+def on_threads(work: Callable[[Any], R], items: Iterable[Any]) -> Iterator[R]:
+    """`map`, on a thread for each core."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with ThreadPoolExecutor(min(cores or 1, _MOST_THREADS)) as pool:
-        yield from pool.map(Task(work), starts)
+        yield from pool.map(Task(work), items)
 
 
 def terms_of(whole_market: Problem | None, shared: Shared) -> NameTerms | str | None:

@@ -32,6 +32,7 @@ def book(
     top: Annotated[int, Option(min=1, help="Names in the table. JSON has them all.")] = 10,
 ) -> None:
     """Value a book of mixed trades, with its risk by trade and netted by name."""
+    from diffcdo.books.markings import marked
     from diffcdo.books.valuation import book_valuation
     from diffcdo.report.book_records import book_record, book_tables
 
@@ -45,7 +46,9 @@ def book(
         def progress(done: int) -> None:
             advance(f"{done:,} of {len(held.ids):,} trades are done")
 
-        result = book_valuation(held, market, model, engine, risk, scheduler, progress)
+        result = book_valuation(
+            marked(held, market, model, engine), market, risk, scheduler, progress
+        )
         record = book_record(held, result)
     page = ("A book", model_facts(model, engine), market, _plots(result, market, model))
     output.give(record, book_tables(record, top), record["results"], *page, answer=Answer(tables=2))

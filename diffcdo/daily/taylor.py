@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffcdo.books.risk import greeks
 from diffcdo.daily.days import Day
 from diffcdo.daily.model_move import Arrays, ModelMove, arrays_of
 from diffcdo.daily.path import MarketPath, basis_move, part_way
 from diffcdo.daily.revaluation import PARTS, Revalued, Split, mark
-from diffcdo.greeks.measures import Greeks, greeks
+from diffcdo.greeks.measures import Greeks
 from diffcdo.market.market import Market, after_defaults
 from diffcdo.market.pool import defaulted_names
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_host, replace

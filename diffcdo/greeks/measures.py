@@ -1,6 +1,5 @@
 """`greeks`, and the measures that it gives."""
 
-import contextlib
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.calibration.fit import Fit
-from diffcdo.checks import InputError, Numbers
+from diffcdo.checks import InputError
 from diffcdo.display import on_request
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import Preferred
 from diffcdo.greeks.derivatives import loss_ratios, parallel_convexity, sampled_slopes, slopes_of
+from diffcdo.greeks.fits import Exposure, NamedFit, fits_of, index_coupon, quote01_of, quote_labels
 from diffcdo.greeks.jumps import jumps_by_forcing, jumps_by_repricing
 from diffcdo.greeks.parameters import ByModel, GreekErrors
 from diffcdo.greeks.quotes import (
@@ -28,15 +28,13 @@ from diffcdo.greeks.quotes import (
 from diffcdo.greeks.task import Task
 from diffcdo.market.market import Market
 from diffcdo.market.quoting import solve_hazards
-from diffcdo.models.base import Model
 from diffcdo.models.parameters import Place
 from diffcdo.models.validity import require_valid
-from diffcdo.numerics.arrays import BASIS_POINT, on_device, on_host, replace
-from diffcdo.numerics.programs import is_tracing
+from diffcdo.numerics.arrays import BASIS_POINT, on_host, replace
 from diffcdo.pricing.forcing import can_force
 from diffcdo.pricing.jacobian import as_given, jacobian
 from diffcdo.pricing.preparation import PLAIN, Options
-from diffcdo.pricing.prices import expected_payoffs, priced
+from diffcdo.pricing.prices import expected_payoffs, priced, shaped
 from diffcdo.products.base import Product
 
 
@@ -47,7 +45,7 @@ class Greeks(ByModel):
     `recovery` are plain derivatives: multiply by 0.01 for one point. Whatever moves, the CDS quotes
     that do not are held, and so are the model and the index basis, except in `quote01`.
 
-    The other measures cost more, and are worked out when first read.
+    The other measures cost more, and are worked out when first read. A book's are `BookGreeks`.
 
     Attributes:
         cs01: [*trade, name, tenor]: to each CDS quote, in money. It is 0 where a name has none. For
@@ -71,6 +69,7 @@ class Greeks(ByModel):
     _model: Any = eqx.field(repr=False)
     _fit: Fit | None = eqx.field(repr=False)
     _engine: Engine | None = eqx.field(repr=False)
+    _coarse: bool = eqx.field(static=True, repr=False)
 
     @property
     def hedge_notional(self) -> Float[Array, "*trade name"]:
@@ -83,6 +82,13 @@ class Greeks(ByModel):
         """The protection to sell on the whole pool, at par and to the trade's maturity, that
         offsets an equal move of all the quotes. For a notional of 1, it is the leverage."""
         return self._hedges.parallel
+
+    @property
+    def traded_index_delta(self) -> Float[Array, "*trade"]:
+        """As `index_delta`, in the contract that is traded: an upfront and a fixed coupon. That is
+        the coupon of a fit's index, if it is quoted with an upfront; and otherwise 100 or 500 bp,
+        whichever is nearer to the pool's par spread."""
+        return self._hedges.traded
 
     @property
     def proportional_index_delta(self) -> Float[Array, "*trade"]:
@@ -150,31 +156,29 @@ class Greeks(ByModel):
 
     @on_request
     def quote01(self) -> Float[Array, "*trade quote"]:
-        """To each quote of a fit, with the index basis and the model fitted again. The basis point
-        is of the upfront where the quote has one, and otherwise of its spread."""
-        if (fit := self._fit) is None:
-            raise InputError("quote01 needs the fit itself: call greeks(trades, fit.market, fit)")
-        if fit.objective is None:
-            raise InputError("quote01 needs a fit to quotes, not to expected losses")
-        if fit.converged is False:
-            raise InputError(f"quote01 needs a fit that has converged, but {fit.message}")
-        if _outline(self._market) != _outline(fit.market):
-            raise InputError("quote01 needs a market with the fit's index basis, like fit.market")
-        from diffcdo.calibration.methods import by_quote  # which is seldom needed
+        """To each quote of a fit, or of the fits that a mapping is from, with the index basis and
+        the model fitted again. The basis point is of the upfront where the quote has one, and
+        otherwise of its spread."""
+        return shaped(quote01_of([self._exposure()], self._fits()), self._trades)
 
-        by = on_host({"model": self.model, "basis": self._partials["basis"]})
-        if not (several := self.cs01.ndim > 2):
-            by = jax.tree.map(lambda x: x[None], by)
-        # On the host the products are NumPy's, and this setting would compile each program again.
-        with jax.default_matmul_precision("highest") if is_tracing() else contextlib.nullcontext():
-            found = on_host(by_quote(fit, by))
-        return on_device(BASIS_POINT * (found if several else found[0]))
+    @property
+    def quotes(self) -> tuple[str, ...]:
+        """A label for each quote of `quote01`."""
+        return quote_labels(self._fits())
+
+    def _fits(self) -> list[NamedFit]:
+        return fits_of(self._model, self._fit)
+
+    def _exposure(self) -> Exposure:
+        by = on_host((self.model, self._partials["basis"]))
+        by_model, by_basis = by if self.cs01.ndim > 2 else jax.tree.map(lambda x: x[None], by)
+        return Exposure(self._fits(), self._market, by_model, by_basis)
 
     @on_request
     def _hedges(self) -> Hedges:
         task = self._task()
-        cs01 = task.in_pool(self.cs01)
-        found = hedges(task.problem.contract, task.problem.curves, self._slopes, cs01)
+        cs01, coupon = task.in_pool(self.cs01), index_coupon(self._fits())
+        found = hedges(task.problem.contract, task.problem.curves, self._slopes, cs01, coupon)
         return Hedges(task.by_name(found.notionals), *task.by_trade(found[1:]))
 
     @on_request
@@ -196,38 +200,19 @@ class Greeks(ByModel):
         return task.by_name(by_recovery), task.by_trade(BASIS_POINT * by_rate)
 
     def _task(self, options: Options = PLAIN) -> Task:
+        options = options._replace(coarse=self._coarse)
         return Task.of(self._trades, self._market, self._model, self._engine, options)
 
 
-def greeks(
-    trades: Product,
-    market: Market,
-    model: Model | Fit | Numbers | None = None,
-    *,
-    engine: Engine | None = None,
+def trade_greeks(
+    trades: Product, market: Market, model: Any, engine: Engine | None, *, coarse: bool = False
 ) -> Greeks:
-    """The sensitivities of `price(trades, market, model).pv`, by autodiff.
-
-    Args:
-        trades: any trades, as for `price`.
-        market: the names' curves and recoveries, with discounting.
-        model: a model, or the `Fit` that holds one, which makes `quote01` available. For index
-            options, a `Volatility` or its bare value.
-        engine: as for `price`. For plain tranches it is by default a fit's own.
-
-    Returns:
-        The `Greeks`, in money. Each has a first axis of trades if the trades have one.
-
-    Examples:
-        >>> print(dc.greeks(tranches, market, model).cs01.sum(-1).round())  # by tranche and name
-        [[2240. 2520. 2058. 2946. 3249. 2900.]
-         [2199. 2345. 2456. 2473. 2509. 2753.]]
-    """
+    """`greeks` of one trade or a row. With `coarse`, it is padded to a book's few sizes."""
     fit = model if isinstance(model, Fit) else None
     given: Any = model if fit is None else fit.model
     if engine is None and fit is not None:
         engine = Preferred(fit.engine)
-    task = Task.of(trades, market, given, engine)
+    task = Task.of(trades, market, given, engine, Options(coarse=coarse))
     problem = task.problem
     problem.bound.require_derivatives()
     slopes = quote_slopes(problem.curves, task.quoting)
@@ -246,11 +231,8 @@ def greeks(
         cs01, by_name = map(task.by_name, errors[:2])
         total, of_model = task.by_trade(errors[2:])
         errors = GreekErrors(cs01, of_model, places, by_name, total)
-    partials = {"hazards": task.by_name(by["hazards"]), "basis": task.by_trade(by["basis"])}
+    laid_out = task.by_name if by["basis"].ndim > 2 else task.by_trade
+    partials = {"hazards": task.by_name(by["hazards"]), "basis": laid_out(by["basis"])}
     cs01, smooth = task.by_name(cs01_of(by["hazards"], slopes.hazards)), problem.engine.smooth
-    inputs = (trades, market, given, fit, engine)
+    inputs = (trades, market, given, fit, engine, coarse)
     return Greeks(cs01, by_model, places, errors, smooth, partials, slopes, *inputs)
-
-
-def _outline(market: Market) -> Any:
-    return market.basis and (market.basis.maturities, market.basis.names)

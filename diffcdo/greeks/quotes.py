@@ -1,6 +1,6 @@
 """Derivatives of the hazards and of hedges, through the bootstrap. None of them needs a model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,14 @@ from diffcdo.checks import is_traced
 from diffcdo.market.curves import Curves
 from diffcdo.market.hazards import bootstrap_jacobian, by_hazard, curve_legs
 from diffcdo.market.legs import Legs
+from diffcdo.market.market import Market, curves_of, layout_of, quoting_of
 from diffcdo.market.quoting import Quoting
 from diffcdo.numerics.arrays import BASIS_POINT, einsum, library_for, on_host, take
 from diffcdo.numerics.programs import program
+from diffcdo.numerics.sizes import filled, padded_names
 from diffcdo.products.contract import Contract
+
+_COUPONS = (0.01, 0.05)  # the standard ones, of investment grade and of high yield
 
 
 class QuoteSlopes(NamedTuple):
@@ -35,6 +39,16 @@ def quote_slopes(curves: Curves, quoting: Quoting) -> QuoteSlopes:
     by_target = xp.linalg.inv(bootstrap_jacobian(matched, quoted, missed))
     by_target *= (quoted & ~missed)[:, None]
     return QuoteSlopes(by_target * targets[:, None], by_target, levels)
+
+
+def market_slopes(market: Market) -> Float[Array, "name tenor tenor"]:
+    """`QuoteSlopes.hazards`, for every name of a market."""
+    layout, count = layout_of(market), len(market.names)
+    rows = filled(count, padded_names(count))
+    found = quote_slopes(
+        curves_of(market, layout).select(rows), quoting_of(market, layout).select(rows)
+    )
+    return take(found.hazards, slice(count))
 
 
 @program
@@ -77,11 +91,15 @@ class Hedges(NamedTuple):
     notionals: Float[Array, "trade name"]
     parallel: Float[Array, " trade"]
     proportional: Float[Array, " trade"]
+    traded: Float[Array, " trade"]
 
 
 @program
-def hedges(contract: Contract, curves: Curves, slopes: QuoteSlopes, cs01: Array) -> Hedges:
-    """The par protection to sell, to each trade's maturity, that offsets a move of the quotes."""
+def hedges(
+    contract: Contract, curves: Curves, slopes: QuoteSlopes, cs01: Array, coupon: Any
+) -> Hedges:
+    """The protection to sell, to each trade's maturity, that offsets a move of the quotes. All is
+    at par but the traded index, which has this coupon, or for NaN the nearer standard one."""
     weights, maturities = contract.payoff.holdings.weights, contract.maturities
 
     def legs(hazards: Array, members: Array) -> Legs:
@@ -92,8 +110,11 @@ def hedges(contract: Contract, curves: Curves, slopes: QuoteSlopes, cs01: Array)
         change = einsum("nkq,nq->nk", slopes.hazards, move)
         return jax.jvp(lambda hazards: legs(hazards, members), (curves.hazards,), (change,))
 
+    def at_coupon(coupon: Array, change: Legs) -> Array:
+        return BASIS_POINT * (change.protection - coupon * change.annuity)
+
     def at_par(now: Legs, change: Legs) -> Array:
-        return BASIS_POINT * (change.protection - now.protection / now.annuity * change.annuity)
+        return at_coupon(now.protection / now.annuity, change)
 
     # Each name's CDS takes no index basis. The index moves in parallel, and then in proportion.
     moves = jnp.stack([jnp.ones_like(slopes.levels)] * 2 + [jnp.nan_to_num(slopes.levels)])
@@ -103,4 +124,11 @@ def hedges(contract: Contract, curves: Curves, slopes: QuoteSlopes, cs01: Array)
     # Spreads of 0 do not move in proportion. Their limit, as they fall together, is parallel.
     still = jnp.abs(index_risks[1:]) <= 1e-12 * jnp.abs(index_risks[:1])
     changes = jnp.where(still, risks[:1], risks) / jnp.where(still, index_risks[:1], index_risks)
-    return Hedges(cs01.sum(2) / at_par(*take(found, 0)).T[maturities], *changes)
+    now, change = take(index, 0)
+    standard = jnp.where(now.protection / now.annuity < np.mean(_COUPONS), *_COUPONS)
+    traded = (
+        risks[0] / at_coupon(jnp.where(jnp.isnan(coupon), standard, coupon), change)[maturities]
+    )
+    return Hedges(
+        cs01.sum(2) / at_par(*take(found, 0)).T[maturities], changes[0], changes[1], traded
+    )

@@ -88,6 +88,18 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda x: x[index] if _is_tracer(x) else xp.asarray(x)[index], tree)
 
 
+def alike(one: Any, other: Any) -> bool:
+    """Whether two trees are equal. A traced leaf is equal only to itself."""
+
+    def equal(x: Any, y: Any) -> bool:
+        return x is y or (not (is_traced((x, y)) or is_key(x)) and np.array_equal(x, y))
+
+    if one is other:
+        return True
+    (ones, structure), (others, other_structure) = map(jax.tree.flatten, (one, other))
+    return structure == other_structure and all(map(equal, ones, others))
+
+
 def chosen(condition: Any, one: Tree, other: Tree) -> Tree:
     """One tree or the other, by a condition that may be traced."""
     if not _is_tracer(condition):

@@ -1,9 +1,10 @@
 """Books of trades."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from diffcdo.checks import InputError, distinct_names, listing, require_type
 from diffcdo.display import Shown
@@ -109,6 +110,16 @@ def _checked_tags(tags: Any, ids: set[str]) -> dict[str, dict[str, str]]:
         require_type(f"the tags of {id_!r}", own, Mapping, 'a dict, like {"desk": "flow"}')
         checked[id_] = {str(tag): str(text) for tag, text in own.items() if text is not None}
     return checked
+
+
+def groups_of(book: Any, ids: Sequence[str], tag: str) -> dict[str, np.ndarray]:
+    """For each value of a tag, the places among some ids. Those that lack it are under ""."""
+    tags = book.tags
+    if tag not in (known := dict.fromkeys(key for own in tags.values() for key in own)):
+        others = f"its tags are {listing(list(known))}" if known else "it has no tags"
+        raise InputError(f"no trade of the book has the tag {tag!r}: {others}")
+    values = np.array([tags[id_].get(tag, "") for id_ in ids])
+    return {value: np.flatnonzero(values == value) for value in dict.fromkeys(values.tolist())}
 
 
 def book_of(trades: Book | Product) -> Book:

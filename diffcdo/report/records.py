@@ -8,8 +8,9 @@ import numpy as np
 
 from diffcdo.analytics.counterparty import CounterpartyRisk
 from diffcdo.analytics.proxy import RiskEquivalent
+from diffcdo.books.risk import greeks
 from diffcdo.errors import InputError
-from diffcdo.greeks.measures import Greeks, greeks
+from diffcdo.greeks.measures import Greeks
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import on_host, take
@@ -95,6 +96,7 @@ def risk_records(
     cs01 = np.asarray(risk.cs01)
     totals = {"cs01": cs01.sum((1, 2)), "index_delta": risk.index_delta}
     totals["proportional_index_delta"] = risk.proportional_index_delta
+    totals["traded_index_delta"] = risk.traded_index_delta
     parameters = model.correlation_parameters()
     slopes = [np.asarray(p.of(risk.model)) for p in parameters]
     surfaces = [p for p in parameters if p.role == "skew"]

@@ -85,6 +85,7 @@ COLUMNS = {
     "cs01_standard_error": ("standard\nerror", ".2g"),
     "proxy_cs01": ("proxy's\nCS01", None),
     "index_delta": ("index\ndelta", None),
+    "traded_index_delta": ("in the traded\nindex", None),
     "proportional_index_delta": ("proportional\nindex delta", None),
     "index_gamma": ("index\ngamma", None),
     "hedge_notional": ("hedge\nnotional", None),

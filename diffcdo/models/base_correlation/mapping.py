@@ -9,7 +9,7 @@ That is equation 1 of Li (2010), but only at the trade's maturity T, where he ma
 
 import datetime as dt
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self, cast, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -206,11 +206,22 @@ def _solve(guess: Array, args: tuple[_Pool, Any, Array], method: Method) -> Arra
     return jnp.where(found, implicit(gaps, root.value, args), root.value)[:, 0]
 
 
+@runtime_checkable
+class Fitted(Protocol):
+    """A `Fit`, which models cannot import."""
+
+    model: Any
+    market: Any
+    quotes: Any
+    engine: Any
+
+
 class ReferenceIndex(Shown):
     """An index's base correlations, with the pool and the market that they were fitted in.
 
     Args:
-        surface: the index's `BaseCorrelation`.
+        surface: the index's `BaseCorrelation`. Or else its `Fit`, which has the pool and the market
+            too, and lets `Greeks.quote01` reach the index's quotes.
         pool: the index's names.
         market: the one that the surface was fitted in, with its index basis.
         names: where there are several indices, the bespoke names that count towards this one's
@@ -225,20 +236,29 @@ class ReferenceIndex(Shown):
     pool: Pool
     market: Market
     names: tuple[str, ...] = eqx.field(static=True)
+    _quotes: Any = eqx.field(repr=False)  # those of the fit, if it was given. No price reads them
+    _engine: Engine | None = eqx.field(repr=False)
 
     def __init__(
         self,
-        surface: BaseCorrelation,
-        pool: Pool,
-        market: Market,
+        surface: BaseCorrelation | Fitted,
+        pool: Pool | None = None,
+        market: Market | None = None,
         *,
         names: Iterable[str] | None = None,
     ) -> None:
+        self._quotes = self._engine = None
+        if isinstance(fit := surface, Fitted):
+            if pool is not None or market is not None:
+                raise InputError("a Fit has its own pool and market, so give neither with it")
+            require_type("the fit's model", fit.model, BaseCorrelation, "a BaseCorrelation")
+            surface, pool, market = fit.model, fit.quotes.pool, fit.market
+            self._quotes, self._engine = fit.quotes, fit.engine
         require_type("surface", surface, BaseCorrelation, "a BaseCorrelation, such as `fit.model`")
-        require_plain(pool, "an index")
+        require_plain(cast(Pool, pool), "an index")
         require_type("market", market, Market, "a Market, such as `fit.market`")
-        self.surface, self.pool, self.market = surface, pool, market
-        self.names = pool.names if names is None else distinct_names(names)
+        self.surface, self.pool, self.market = cast(Any, (surface, pool, market))
+        self.names = self.pool.names if names is None else distinct_names(names)
 
 
 class MappedBaseCorrelation(Model):
@@ -247,7 +267,8 @@ class MappedBaseCorrelation(Model):
     and arbitrage.
 
     Args:
-        indices: one or more. Their markets stay still when the bespoke pool's market moves.
+        indices: one or more, each a `Fit` or a `ReferenceIndex`. Their markets stay still when the
+            bespoke pool's market moves.
         method: what equivalent strikes share. "tranche-loss": their base tranche's share of the
             pool's expected loss. "probability": the chance of a loss beyond them. "at-the-money":
             their ratio to the pool's expected loss.
@@ -260,10 +281,8 @@ class MappedBaseCorrelation(Model):
             leaves that equity unmapped. It stands in place of each surface's own.
 
     Examples:
-        >>> index = dc.ReferenceIndex(fit.model, pool, fit.market)
-        >>> value = dc.price(
-        ...     tranches, market.shocked(proportion=0.5), dc.MappedBaseCorrelation(index)
-        ... )
+        >>> mapped = dc.MappedBaseCorrelation(fit)
+        >>> value = dc.price(tranches, market.shocked(proportion=0.5), mapped)
         >>> print(value.par_spread.round(4))
         [0.1713 0.1079]
     """
@@ -276,16 +295,17 @@ class MappedBaseCorrelation(Model):
 
     def __init__(
         self,
-        indices: ReferenceIndex | Iterable[ReferenceIndex],
+        indices: ReferenceIndex | Fitted | Iterable[ReferenceIndex | Fitted],
         method: Method = "tranche-loss",
         *,
         weighting: Weighting = "notional",
         map_with: MapWith = "market-recovery",
         extrapolation: Extrapolation = "linear",
     ) -> None:
-        self.indices = tuple(listed(indices))
+        given = listed(indices)
+        self.indices = tuple(ReferenceIndex(x) if isinstance(x, Fitted) else x for x in given)
         for index in self.indices or [None]:
-            require_type("each index", index, ReferenceIndex, "a ReferenceIndex")
+            require_type("each index", index, ReferenceIndex, "a Fit or a ReferenceIndex")
         self.method = choice("method", method, Method)
         self.weighting = choice("weighting", weighting, Weighting)
         self.map_with = choice("map_with", map_with, MapWith)
