@@ -15,7 +15,8 @@ from .analytics.distribution import loss_distribution as loss_distribution
 from .analytics.proxy import RiskEquivalent as RiskEquivalent
 from .analytics.proxy import risk_equivalent_tranche as risk_equivalent_tranche
 from .analytics.quanto import quanto_price as quanto_price
-from .books.risk import BookGreeks as BookGreeks
+from .books.hedging import Hedge as Hedge
+from .books.hedging import hedge as hedge
 from .books.risk import greeks as greeks
 from .books.valuation import BookValuation as BookValuation
 from .books.valuation import price_book as price_book

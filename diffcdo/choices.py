@@ -13,6 +13,19 @@ MapWith = Literal["market-recovery", "fixed-recovery"]
 Objective = Literal["bid-ask", "chi-square", "spread"]
 Recoveries = Literal["any", "fixed"]
 EXTRA_MEASURES = ("gamma", "recovery", "rates", "jump-to-default", "theta", "hedge-ratio")
+HedgedMeasure = Literal[
+    "quote01",
+    "cs01",
+    "cs01_by_tenor",
+    "total_cs01",
+    "correlation",
+    "index_gamma",
+    "jump_to_default",
+    "recovery",
+    "vega",
+    "ir01",
+    "theta",
+]
 
 Side = Literal["payer", "receiver"]
 Underlying = Literal["spread", "price"]  # of a strike or a volatility

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from diffcdo.books.markings import MarkedBook, Models, marked
+from diffcdo.books.markings import MarkedBook, Marking, Models, marked
 from diffcdo.books.valuation import NOT_FINITE, kept_of, warn_of_left_out
 from diffcdo.books.workers import on_threads
 from diffcdo.checks import InputError, is_traced, listing
@@ -127,7 +127,7 @@ class BookGreeks(Greeks):
         return on_device(found[0].slopes if len(found) == 1 else {x.name: x.slopes for x in found})
 
     @on_request
-    def quote01(self) -> Array:  # type: ignore[override]
+    def quote01(self) -> Array:
         return on_device(quote01_of([risk._exposure() for risk in self._each], self._fits()))
 
     def _fits(self) -> list[NamedFit]:
@@ -227,20 +227,26 @@ def book_greeks(marked: MarkedBook, market: Market, progress: Progress = None) -
     book, markings, faults = marked.book, marked.marking_at(), dict(marked.faults)
 
     def of_trade(place: int) -> Greeks:
-        own, model, engine, fit, *_ = markings[place]
-        given = fit if fit is not None and fit.model is model else model
-        risk = trade_greeks(_scalar(book.trades[place]), own, given, engine, coarse=True)
-        if not is_traced(risk.cs01) and not np.isfinite(risk.cs01).all():
-            raise InputError(NOT_FINITE)
-        return risk
+        return position_greeks(book.trades[place], markings[place])
 
-    risks = {}
+    risks: dict[int, Any] = {}
     for place, risk in zip(markings, _for_each(of_trade, list(markings)), strict=True):
         (faults if isinstance(risk, str) else risks)[place] = risk
         if progress is not None:
             progress(len(faults) + len(risks))
     kept, errors = kept_of(book, faults)
     return joined({book.ids[place]: risks[place] for place in kept}, marked, market, errors)
+
+
+def position_greeks(trade: Product, marking: Marking) -> Greeks:
+    """Of one trade, with no axis of trades."""
+    market, model, engine, fit, *_ = marking
+    given = fit if fit is not None and fit.model is model else model
+    trade = trade.split()[0] if np.ndim(trade.coupon) else trade
+    risk = trade_greeks(trade, market, given, engine, coarse=True)
+    if not is_traced(risk.cs01) and not np.isfinite(risk.cs01).all():
+        raise InputError(NOT_FINITE)
+    return risk
 
 
 def joined(
@@ -267,11 +273,6 @@ _NO_ROW: Any = dict.fromkeys(("_partials", "_slopes", "_model", "_fit", "_engine
     "_has_gamma": True,
     "_coarse": True,
 }
-
-
-def _scalar(trade: Product) -> Product:
-    """A row of one trade, without its axis."""
-    return trade.split()[0] if np.ndim(trade.coupon) else trade
 
 
 def _by_model(each: Sequence[Greeks]) -> Any:

@@ -34,7 +34,7 @@ class NamedFit(NamedTuple):
     market: Market
     engine: Engine
     whole: Fit | None
-    index: int | None  # its place in the mapping
+    place: int | None  # among the mapping's indices
     name: str
 
     def is_same(self, other: "NamedFit") -> bool:
@@ -147,15 +147,15 @@ def _slopes_in(fits: Sequence[NamedFit], exposure: Exposure) -> list[dict[str, A
     models = [eqx.filter(x.model, is_real) for x in fits]
     sums = [zeros({"model": x, "basis": y}) for x, y in zip(models, bases, strict=True)]
     for fit in own if by_model is not None else ():
-        if fit.index is None:
+        if fit.place is None:
             add(fit, "model", by_model)
         else:
-            add(fit, "model", (index := by_model.indices[fit.index]).surface)
+            add(fit, "model", (index := by_model.indices[fit.place]).surface)
             if index.market.basis is not None:
                 add(fit, "basis", index.market.basis.factors)
     # Each factor moves with one fit alone, though two models of one index have the same basis.
     for k, fit in enumerate((*own, *fits)):
-        is_model = k < len(own) and fit.index is None
+        is_model = k < len(own) and fit.place is None
         if is_model and _outline(market) != _outline(fit.market):
             raise InputError("quote01 needs a market with the fit's index basis, like fit.market")
         if market.basis is not None and index_rows(fit.quotes).any():

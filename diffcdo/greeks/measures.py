@@ -36,6 +36,7 @@ from diffcdo.pricing.jacobian import as_given, jacobian
 from diffcdo.pricing.preparation import PLAIN, Options
 from diffcdo.pricing.prices import expected_payoffs, priced, shaped
 from diffcdo.products.base import Product
+from diffcdo.products.valuation import Valuation
 
 
 class Greeks(ByModel):
@@ -198,6 +199,10 @@ class Greeks(ByModel):
         )
         by_recovery, by_rate = by["recoveries"] + added[0], by["rates"] + added[1]
         return task.by_name(by_recovery), task.by_trade(BASIS_POINT * by_rate)
+
+    def _values(self) -> Valuation:
+        """By the programs that the Greeks have compiled."""
+        return shaped(priced(self._task().problem).values, self._trades)
 
     def _task(self, options: Options = PLAIN) -> Task:
         options = options._replace(coarse=self._coarse)

@@ -96,7 +96,8 @@ def alike(one: Any, other: Any) -> bool:
 
     if one is other:
         return True
-    (ones, structure), (others, other_structure) = map(jax.tree.flatten, (one, other))
+    flat: Any = map(jax.tree.flatten, (one, other))
+    (ones, structure), (others, other_structure) = flat
     return structure == other_structure and all(map(equal, ones, others))
 
 

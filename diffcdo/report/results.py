@@ -103,7 +103,18 @@ COLUMNS = {
 }
 
 # Keys of tables that give their own order. They are spelt out, as text or as money.
-_WORDS = ("heading", "read_as", "unit", "end", "paid", "cause", "outcome", "horizon", "source", "status")
+_WORDS = (
+    "heading",
+    "read_as",
+    "unit",
+    "end",
+    "paid",
+    "cause",
+    "outcome",
+    "horizon",
+    "source",
+    "status",
+)
 _MONEY = (
     *("amount", "total", "revaluation", "greeks", "defaults", "coupons", "carry", "rates"),
     *("recoveries", "spreads", "index_basis", "volatility", "trading", "unexplained"),
