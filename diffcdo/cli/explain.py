@@ -26,6 +26,9 @@ _option = partial(Option, rich_help_panel="The second day, where it differs from
 class After:
     date_after: Annotated[str, _option(help="The second valuation date.")]
     pool_after: Annotated[Path | None, _option(help="By default, that date's rows of POOL.")] = None
+    trades_after: Annotated[
+        Path | None, _option(help="In place of TRADES, if some are new, gone or amended.")
+    ] = None
     rate_after: Annotated[str | None, _option(help="In place of --rate.")] = None
     curve_after: Annotated[Path | None, _option(help="In place of --curve.")] = None
     as_of_after: Annotated[str | None, _option(help="In place of --as-of.")] = None
@@ -88,9 +91,16 @@ def explain(
         fit = fitted(inputs, modelling, quotes)
         return Day.of("the fit", (fit, marks) if marks else fit, None)
 
+    def read(path: Path) -> dc.Book:
+        return with_volatility_of(dc.read_book(path, series=inputs.series), volatility_of)
+
     with working("Explaining") as advance:
-        book = with_volatility_of(dc.read_book(trades, series=inputs.series), volatility_of)
-        terms = (volatility_of, book)
+        book = read(trades)
+        later_book = book if after.trades_after is None else read(after.trades_after)
+        both = dc.Book(
+            {k: x for b in (book, later_book) for k, x in zip(b.ids, b.trades, strict=True)},
+        )
+        terms = (volatility_of, book if later_book is book else both)
         marks = volatilities("--volatility", volatility, *terms, inputs)
         later_marks = volatilities("--volatility-after", after.volatility_after, *terms, later)
         if marks.keys() - later_marks.keys():  # a file may hold both days
@@ -101,9 +111,9 @@ def explain(
         )
 
         def progress(done: int) -> None:
-            advance(f"{done:,} of {len(book.ids):,} trades are done")
+            advance(f"{done:,} of {len(both.ids):,} trades are done")
 
-        result = explanation(book, days, greeks, by_name, progress)
+        result = explanation((book, later_book), days, greeks, by_name, progress)
         record = daily_records.explanation_record(result)
     methods: Any = ("revaluation", "greeks") if greeks else ("revaluation",)
     plots = [partial(dc.plot.waterfall, result, method) for method in methods]

@@ -42,6 +42,10 @@ class Days(Inputs):
             help="Instead, fit each date in the files: all, FIRST..LAST, or a list with commas."
         ),
     ] = None
+    carry_forward: Annotated[
+        bool,
+        Option("--carry-forward", help="With --dates, give a missing name its last quotes."),
+    ] = False
 
 
 def calibrate(
@@ -90,6 +94,8 @@ def calibrate(
     from diffcdo.report import fit_records
 
     one_of(date=inputs.date, dates=inputs.dates)
+    if inputs.carry_forward and inputs.dates is None:
+        raise InputError("--carry-forward goes only with --dates")
     compound = kind == "compound-correlation"
     if inputs.dates is not None and (compound or arbitrage):
         raise InputError("--dates takes neither --arbitrage nor --kind compound-correlation")
@@ -178,7 +184,7 @@ def progress_of(kind: str, show: Callable[[str], None]) -> Callable[["dc.Fit"], 
 
 def fit_history(
     model: Any,
-    inputs: Inputs,
+    inputs: Days,
     quotes: Path,
     dates: str,
     settings: dict[str, Any],
@@ -198,7 +204,9 @@ def fit_history(
         days = _chosen(dates, files.dates, inputs)
         for path in (_path(out, day, fits) for day in days for fits in (True, False) if out):
             require_writable(path)
-        history = history_of(model, files, days, settings, lambda day: show(f"Fitting {day}"))
+        history = history_of(
+            model, files, days, settings, inputs.carry_forward, lambda day: show(f"Fitting {day}")
+        )
         inputs.check_all_used()
         record = daily_records.history_record(history)
     fits, main = history.fits, daily_records.history_table(record)
@@ -211,9 +219,10 @@ def fit_history(
     errors = [f"{day}: {error}" for day, error in history.errors.items()]
     doubts = [f"{day}: {caveat}" for day, fit in fits.items() for caveat in fit.caveats]
     fitted = f"{len(fits)} of {len(days)} dates were fitted."
-    answer = Answer("\n".join([fitted, *errors, *doubts]))
+    answer = Answer("\n".join([fitted, *errors, *doubts, *daily_records.remarks(record)]))
     last = [*fits.values()][-1].market
-    output.give(record, [main], main.rows, "Fits through time", {}, last, plots, saves, answer)
+    tables = [dataclasses.replace(main, _below=None), *daily_records.history_details(record)]
+    output.give(record, tables, main.rows, "Fits through time", {}, last, plots, saves, answer)
     missed = [f"{day}: {fit.message}" for day, fit in fits.items() if not fit.converged]
     if errors:
         heading = f"{len(errors)} of {len(days)} dates could not be fitted:"

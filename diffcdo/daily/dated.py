@@ -18,7 +18,7 @@ from diffcdo.io.sources import Row, Source
 from diffcdo.io.table import Table
 from diffcdo.market.dates import Conventions, DateOrder, is_date, to_date
 from diffcdo.market.discount import DiscountCurve
-from diffcdo.wording import read_option
+from diffcdo.wording import read_option, worded
 
 
 class Files(NamedTuple):
@@ -118,7 +118,8 @@ def short_of_names(pools: dict[dt.date, PoolRows]) -> dict[dt.date, str]:
             faults[day] = (
                 f"{pools[day].table.grid.label} lacks {len(lacking)} of the names of "
                 f"{days[near[0]]}: {listing(lacking, 4)}. One that has defaulted needs a "
-                "realised_recovery"
+                "realised_recovery. To fill a gap, give "
+                + worded("carry_forward=True", "--carry-forward")
             )
     sound = (k for k, day in enumerate(days) if day not in faults)
     for before, k in itertools.pairwise(sound):

@@ -3,6 +3,7 @@
 import datetime as dt
 from typing import Any, NamedTuple
 
+from diffcdo.books.markings import Models, has_model
 from diffcdo.calibration.fit import Fit
 from diffcdo.checks import InputError, listing
 from diffcdo.engines.base import Engine
@@ -16,22 +17,22 @@ from diffcdo.products.volatility import is_volatility
 
 class Day(NamedTuple):
     market: Market
-    model: Model | None
+    model: Models  # one trade's day has a `Model`, or None
     engine: Engine | None
     volatility: Any  # of index options: None for their own, one for all, or several
 
     @classmethod
     def of(cls, argument: str, given: Any, engine: Engine | None) -> "Day":
-        """From a `Fit` or a market, or a tuple of either with a model, a volatility or both."""
+        """From a `Fit` or a market, or a tuple of either with models, a volatility or both."""
         first, *rest = given if isinstance(given, tuple | list) and given else (given,)
         chosen = engine and Preferred(engine, tranches_only=False)
         if isinstance(first, Fit):
             day = cls(first.market, first.model, chosen or Preferred(first.engine), None)
-        elif rest and isinstance(rest[0], Model | None) and not is_volatility(rest[0]):
+        elif rest and (rest[0] is None or has_model(rest[0])):
             day = cls(first, rest.pop(0), chosen, None)
         else:
             day = cls(first, None, chosen, None)
-        if rest and is_volatility(rest[0]):
+        if rest and is_volatility(rest[0]) and not has_model(rest[0]):
             day = day._replace(volatility=rest.pop(0))
         if misplaced := rest if isinstance(day.market, Market) else [first]:
             raise InputError(
@@ -52,7 +53,7 @@ class Day(NamedTuple):
 
 
 def require_sequence(before: Market, after: Market) -> None:
-    """Checks that one market can follow the other: only by a default can a name leave."""
+    """Checks that one market can follow the other: a name may join, but leaves only by default."""
     if after.date < before.date:
         raise InputError(
             f"the markets are out of order: the first is of {before.date}, and the second of "
@@ -64,10 +65,9 @@ def require_sequence(before: Market, after: Market) -> None:
             f"{after.conventions} ones"
         )
     was_dead, dead = set(defaulted_names(before)), set(defaulted_names(after))
-    old, new = {*before.names, *dead}, {*after.names, *dead}
+    new = {*after.names, *dead}
     faults = {
         "{} left the market without defaulting": [name for name in before.names if name not in new],
-        "only the second market has {}": [name for name in after.names if name not in old],
         "{} had defaulted in the first market, but not in the second": sorted(was_dead - dead),
     }
     if found := [fault.replace("{}", listing(names)) for fault, names in faults.items() if names]:

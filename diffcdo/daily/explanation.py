@@ -1,8 +1,8 @@
 """`explain`, and what it gives."""
 
 import datetime as dt
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, get_args
 
 import equinox as eqx
 import numpy as np
@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 from diffcdo.books.valuation import error_list, warn_of_left_out
 from diffcdo.checks import InputError, flag, is_traced, listing, require_type
 from diffcdo.daily.days import Day, require_sequence
-from diffcdo.daily.path import path_between
-from diffcdo.daily.revaluation import PARTS, Revalued, Split, revalued
-from diffcdo.daily.taylor import SECOND_ORDER, Move, from_greeks
+from diffcdo.daily.path import MarketPath, path_between
+from diffcdo.daily.positions import Position, Positions, Status, Trades
+from diffcdo.daily.revaluation import PARTS, Revalued, Split, nothing_held, revalued, traded
+from diffcdo.daily.taylor import SECOND_ORDER, Move, from_greeks, without_greeks
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import require_engine
@@ -21,7 +22,7 @@ from diffcdo.numerics.arrays import on_device, on_host
 from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.prices import shaped
 from diffcdo.products.base import Product
-from diffcdo.products.book import Book, book_of
+from diffcdo.products.book import Book
 
 ByTrade = Float[Array, "*trade"]
 
@@ -36,6 +37,7 @@ class Attribution(Shown):
         rates, recoveries: with the CDS quotes held.
         spreads: the names' CDS quotes.
         index_basis, model, volatility: the last is that of index options.
+        trading: the pv of a new trade on the second day, or what an amendment did to that pv.
         by_name: `spreads`, by the first market's names, unless that was not asked for.
     """
 
@@ -49,6 +51,7 @@ class Attribution(Shown):
     model: ByTrade
     volatility: ByTrade
     by_name: Float[Array, "*trade name"] | None
+    trading: ByTrade = eqx.field(default=0.0, kw_only=True)
 
     @property
     def parts(self) -> dict[str, ByTrade]:
@@ -79,14 +82,18 @@ class Explanation(Shown):
 
     Attributes:
         total: the profit or loss, which is `after` - `before` + `cash`.
-        before, after: the clean values. They are `Valuation.pv` without the trade's own upfront.
-        cash: the coupons that accrued, and the losses that were paid.
+        before, after: the clean values. They are `Valuation.pv` without the trade's own upfront,
+            and 0 on a day that does not have the trade.
+        cash: the coupons that accrued, the losses that were paid, and what was received for
+            opening, amending or closing the trade.
         revaluation: an `Attribution` by full revaluation, one cause after another.
         greeks: one from the first day's Greeks, unless that was not asked for.
         dates: those of the two markets.
         names: the first market's, in the order of `by_name`.
         ids: those of a book's trades, which give every array its first axis.
         errors: for each id that is left out, the reason.
+        new, gone, amended: those of the `ids` that only the second book has, that only the first
+            has, and whose terms differ.
 
     Examples:
         >>> after = market.moved_to("2025-11-20").shocked(proportion=0.03)
@@ -105,6 +112,9 @@ class Explanation(Shown):
     names: tuple[str, ...] = eqx.field(static=True, repr=False)
     ids: tuple[str, ...] = eqx.field(static=True)
     _errors: tuple[tuple[str, str], ...] = eqx.field(static=True, repr=False)
+    new: tuple[str, ...] = eqx.field(static=True, default=())
+    gone: tuple[str, ...] = eqx.field(static=True, default=())
+    amended: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def errors(self) -> dict[str, str]:
@@ -114,11 +124,12 @@ class Explanation(Shown):
         left = self.greeks and self.greeks.unexplained
         whole = {"dates": self.dates, "ids": self.ids, "total": self.total}
         rest = {"unexplained_by_greeks": left, "errors": self.errors}
-        return whole | self.revaluation.parts | rest
+        changed = {status: getattr(self, status) or None for status in get_args(Status)}
+        return whole | self.revaluation.parts | changed | rest
 
 
 def explain(
-    book: Book | Product,
+    book: Book | Product | tuple[Book, Book],
     before: Any,
     after: Any,
     *,
@@ -131,9 +142,11 @@ def explain(
     which adds up exactly, and from the Greeks. It runs on the host, so has no derivatives.
 
     Args:
-        book: a `Book`, or trades. A tenor is fixed at the date that it has on the first day.
-        before, after: each a `Fit`, or a tuple (market, model). For index options, add a volatility
-            to the tuple: one for all, or a dict by id. A market alone serves CDS and indices.
+        book: a `Book`, or trades; or a pair of books, one for each day. A tenor is fixed at the
+            date that it has on the first day that has the trade.
+        before, after: each a `Fit`, or a tuple (market, model). The model may be a dict of them, as
+            for `price_book`. For index options, add a volatility to the tuple: one for all, or a
+            dict by id. A market alone serves CDS and indices.
         engine: as for `price_book`. For plain tranches it is by default a fit's own.
         greeks: False for the revaluation alone.
         by_name: False not to split the revaluation by name, which costs a price for each.
@@ -143,8 +156,8 @@ def explain(
         The change in value in money, by trade and by cause.
 
     Raises:
-        InputError: if the markets are out of order, or differ in their names but for defaults. A
-            book's trade that cannot be priced is left out, with a warning.
+        InputError: if the markets are out of order, or a name leaves without defaulting. A book's
+            trade that has no model or cannot be priced is left out, with a warning.
 
     Examples:
         >>> after = market.moved_to("2025-11-20").shocked(proportion=0.03)
@@ -152,35 +165,33 @@ def explain(
         >>> print(found.revaluation.spreads.round(), found.greeks.spreads.round())
         [-94987.  76032.] [-95732.  76280.]
     """
-    require_type("book", book, Book | Product, "a Book, or trades like a Tranche")
+    books = _pair_of(book)
     require_engine(engine)
     days = (Day.of("before", before, engine), Day.of("after", after, engine))
-    result = explanation(book, days, flag("greeks", greeks), flag("by_name", by_name), progress)
+    result = explanation(books, days, flag("greeks", greeks), flag("by_name", by_name), progress)
     warn_of_left_out(result.errors)
     return result
 
 
 def explanation(
-    trades: Book | Product,
+    books: tuple[Trades, Trades],
     days: tuple[Day, Day],
     greeks: bool,
     by_name: bool,
     progress: Callable[[int], None] | None,
 ) -> Explanation:
     """`explain`, with no warning."""
-    if is_tracing() or is_traced((trades, days)):
+    if is_tracing() or is_traced((books, days)):
         raise InputError("explain runs on the host, so not under jit, vmap or grad")
     first, second = (day.market for day in days)
     require_sequence(first, second)
-    row = trades if isinstance(trades, Product) else None
-    books, path = [_marked(trades, day) for day in days], path_between(first, second)
-    move, rows, errors = Move.of(*days, path) if greeks else None, {}, books[0].errors
-    for k, id_ in enumerate(books[0].ids):
+    row = books[0] if isinstance(books[0], Product) else None
+    positions, explainer = Positions.of(books, days), _Explainer(first.names, greeks, by_name, {})
+    rows, statuses, errors = {}, {}, dict(positions.errors)
+    for k, id_ in enumerate(positions.ids):
         try:
-            old, new = (book.trades[k].on_dates(first) for book in books)
-            pair = (old.marked_on(first.date), new.marked_on(second.date))
-            full = revalued(pair, days, path, by_name)
-            rows[id_] = _finite(full, move and from_greeks(pair, days[0], move, full))
+            position = positions.position(id_)
+            rows[id_], statuses[id_] = _finite(*explainer.split(position)), position.status
         except InputError as error:
             if row is not None:
                 raise
@@ -192,13 +203,38 @@ def explanation(
     figures = _stacked(*zip(*rows.values(), strict=True))
     figures = on_device(figures) if row is None else shaped(figures, row)
     labels: Any = ((first.date, second.date), first.names, tuple(rows), tuple(errors.items()))
-    return Explanation(*figures, *labels)
+    changed = {x: tuple(k for k in rows if statuses[k] == x) for x in get_args(Status)}
+    return Explanation(*figures, *labels, **changed)
 
 
-def _marked(trades: Book | Product, day: Day) -> Book:
-    if day.volatility is None or isinstance(day.volatility, Mapping):
-        return book_of(trades).at_volatility(day.volatility)
-    return book_of(trades.at_volatility(day.volatility))
+class _Explainer(NamedTuple):
+    names: tuple[str, ...]
+    greeks: bool
+    by_name: bool
+    # Each pair of the two days' models has its own index basis, and so its own path.
+    moves: dict[tuple[str | None, str | None], tuple[MarketPath, Move | None]]
+
+    def split(self, position: Position) -> tuple[Revalued, Split | None]:
+        if position.old is None:
+            names = np.zeros(len(self.names))
+            full = traded(nothing_held(names if self.by_name else None), position)
+            return full, Split(without_greeks(full), names) if self.greeks else None
+        trades, days, keys = zip(*position.old, strict=True)
+        if keys not in self.moves:
+            path = path_between(days[0].market, days[1].market)
+            self.moves[keys] = path, Move.of(*days, path) if self.greeks else None
+        path, move = self.moves[keys]
+        full = revalued(trades, days, path, self.by_name)
+        full = traded(full, position) if position.status else full
+        return full, move and from_greeks(trades, days[0], move, full)
+
+
+def _pair_of(book: Any) -> tuple[Trades, Trades]:
+    pair = isinstance(book, tuple | list) and len(book) == 2
+    if pair and all(isinstance(each, Book) for each in book):
+        return book[0], book[1]
+    require_type("book", book, Trades, "a Book, a pair of Books, or trades like a Tranche")
+    return book, book
 
 
 def _finite(full: Revalued, taylor: Split | None) -> tuple[Revalued, Split | None]:

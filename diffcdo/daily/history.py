@@ -10,9 +10,11 @@ import equinox as eqx
 
 from diffcdo.calibration.calibrate import calibrate
 from diffcdo.calibration.fit import Fit
-from diffcdo.checks import InputError, require_type
+from diffcdo.checks import InputError, flag, require_type
 from diffcdo.choices import Cells, Currency
 from diffcdo.daily.dated import DatedFiles, Files, read_files, short_of_names
+from diffcdo.daily.gaps import Fill, carried_forward, warn_of_lost_names
+from diffcdo.daily.jumps import Jump, jumps_in
 from diffcdo.daily.usual import against_usual_tranches
 from diffcdo.display import Shown
 from diffcdo.io.options import ReadOptions, checked_options
@@ -28,6 +30,10 @@ class History(Shown):
     Attributes:
         fits: the `Fit` of each date, in order. One that missed is kept: look at its `converged`.
         errors: for each date that has no fit, the reason.
+        fills: for each name that was carried forward to a date: that `date`, the `name`, the
+            `source` date, and whether it `returns` on a later one.
+        jumps: each quote or correlation that jumps: its `date`, `kind` and `name`; its `value`,
+            with those `before` and `after`; and whether it `returns`, as a bad mark does.
 
     Examples:
         >>> history = dc.calibrate_history(
@@ -39,6 +45,8 @@ class History(Shown):
 
     _fits: tuple[Fit, ...] = eqx.field(repr=False)
     _errors: tuple[tuple[dt.date, str], ...] = eqx.field(static=True, repr=False)
+    fills: tuple[Fill, ...] = eqx.field(static=True, default=())
+    jumps: tuple[Jump, ...] = eqx.field(static=True, default=())
 
     @property
     def fits(self) -> dict[dt.date, Fit]:
@@ -50,7 +58,8 @@ class History(Shown):
 
     def _shown(self) -> dict[str, Any]:
         converged = [fit.converged for fit in self._fits]
-        return {"dates": list(self.fits), "converged": converged, "errors": self.errors}
+        whole = {"dates": list(self.fits), "converged": converged, "errors": self.errors}
+        return whole | {"fills": len(self.fills) or None, "jumps": len(self.jumps) or None}
 
 
 def calibrate_history(
@@ -65,6 +74,7 @@ def calibrate_history(
     currency: Currency | None = None,
     quoted_as: Cells | None = None,
     best_fit: bool = False,
+    carry_forward: bool = False,
     **settings: Any,
 ) -> History:
     """Fits a model on each date in some files, starting from the last fit that converged.
@@ -80,10 +90,12 @@ def calibrate_history(
         options, conventions, quoted_as, best_fit: as for `read_market`. A sheet or a range among
             the options is the pool's.
         currency: as for `read_discount_curve`.
+        carry_forward: whether a name that has no quote on a date takes its last row, for up to five
+            dates. That is never done across a roll, or for a name that is known to have defaulted.
         settings: any other arguments of `calibrate`, such as `engine`.
 
     Returns:
-        The `fits` by date, and the `errors`.
+        The `fits` by date, the `errors`, and any `fills` and `jumps`.
 
     Examples:
         >>> history = dc.calibrate_history(
@@ -93,9 +105,8 @@ def calibrate_history(
         2025-11-19 2025-11-20 2025-11-21
     """
     reading = (checked_options(options), conventions, currency, quoted_as, best_fit)
-    history = history_of(
-        model, read_files(Files(pool, quotes, discount, *reading)), dates, settings
-    )
+    files = read_files(Files(pool, quotes, discount, *reading))
+    history = history_of(model, files, dates, settings, flag("carry_forward", carry_forward))
     for date, error in history.errors.items():
         warnings.warn(f"{date} has no fit: {error}", stacklevel=2)
     return history
@@ -106,6 +117,7 @@ def history_of(
     read: DatedFiles,
     dates: Iterable[DateLike] | None,
     settings: dict[str, Any],
+    carry_forward: bool,
     starting: Callable[[dt.date], object] = lambda date: None,
 ) -> History:
     """`calibrate_history`, with no warning of bad days. `starting` is called before each."""
@@ -117,6 +129,7 @@ def history_of(
         for day in sorted({*read.dates, *days}):
             with _noted(errors, day):
                 pools[day] = read.pool_on(day)
+        pools, fills = carried_forward(pools) if carry_forward else (pools, [])
         errors = {day: x for day, x in (errors | short_of_names(pools)).items() if day in days}
         for day in (day for day in days if day not in errors):
             starting(day)
@@ -126,7 +139,11 @@ def history_of(
     if not fits:
         lines = dict.fromkeys(f"{day}: {errors[day]}" for day in days[:3])
         raise InputError("\n  ".join([f"none of the {len(days)} dates can be fitted:", *lines]))
-    return History(against_usual_tranches(fits), tuple(sorted(errors.items())))
+    fitted = {fit.market.date for fit in fits}
+    fills = [fill for fill in fills if fill.date in fitted]
+    warn_of_lost_names(fills)
+    found = (tuple(sorted(errors.items())), tuple(fills), tuple(jumps_in(fits, fills)))
+    return History(against_usual_tranches(fits), *found)
 
 
 @contextmanager

@@ -39,7 +39,7 @@ class MarketPath(NamedTuple):
 
 
 def path_between(before: Market, after: Market) -> MarketPath:
-    end, alive = _on_names(after, before.names), ~np.isin(before.names, [*defaulted_names(after)])
+    end, alive = on_names(after, before.names), ~np.isin(before.names, [*defaulted_names(after)])
     defaults = replace(before, defaults=after.defaults)
     first = replace(defaults, misses=None)  # so its quotes are those that its curves imply
     later = with_date(first, after.date)
@@ -127,7 +127,7 @@ def _quoted_on(market: Market, ends: Sequence[dt.date]) -> np.ndarray:
     return np.asarray(market.quoted) @ same > 0
 
 
-def _on_names(market: Market, names: tuple[str, ...]) -> Market:
+def on_names(market: Market, names: tuple[str, ...]) -> Market:
     """A name that has defaulted needs no curve, so its row repeats that of one that is alive."""
     dead = set(defaulted_names(market))
     place = {name: k for k, name in enumerate(market.names) if name not in dead}

@@ -6,6 +6,7 @@ import numpy as np
 
 from diffcdo.daily.days import Day
 from diffcdo.daily.path import MarketPath, ends_in, on_contracts
+from diffcdo.daily.positions import Position
 from diffcdo.market.market import Market
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import on_host, replace, take
@@ -16,7 +17,7 @@ from diffcdo.products.base import Product
 from diffcdo.products.valuation import Valuation
 
 _STEPS = ("carry", "rates", "recoveries", "spreads", "index_basis")
-PARTS = ("defaults", "coupons", *_STEPS, "model", "volatility")
+PARTS = ("defaults", "coupons", *_STEPS, "model", "volatility", "trading")
 
 
 class Split(NamedTuple):
@@ -36,6 +37,7 @@ class Mark(NamedTuple):
     value: float  # clean, at the fair upfront
     worth: float  # that, with the losses paid so far
     outstanding: float
+    pv: float  # after the trade's own upfront
 
 
 def revalued(
@@ -51,7 +53,7 @@ def revalued(
     parts = dict.fromkeys(PARTS, 0.0) | {"defaults": struck.worth - first.worth, "coupons": coupons}
     cash = coupons + parts["defaults"] - (struck.value - first.value)
     names = np.zeros(len(before.market.names)) if by_name else None
-    if trade.payout(after.market) is not None or trade.has_matured(after.market):
+    if _has_ended(trade, after.market):
         split = Split(parts | {"carry": -struck.value}, names)
         return Revalued(first.value, 0.0, cash, split, lives=False)
 
@@ -66,14 +68,42 @@ def revalued(
     return Revalued(first.value, values["volatility"], cash, Split(parts, names), True)
 
 
+def nothing_held(names: np.ndarray | None) -> Revalued:
+    """Where a new trade starts from."""
+    return Revalued(0.0, 0.0, 0.0, Split(dict.fromkeys(PARTS, 0.0), names), lives=False)
+
+
+def traded(full: Revalued, position: Position) -> Revalued:
+    """With the old terms closed, and any new ones opened, on the second day.
+
+    A trade that is gone is closed at its mark, which earns nothing. New terms earn their pv, less
+    that of any old ones. The rest of the change in clean value is what was paid, and so is cash.
+    """
+    value, trading = 0.0, 0.0
+    if position.new is not None:
+        trade, day, _ = position.new
+        if position.old is None:
+            prepare(trade, *day[:3])  # which says why, if it has ended already
+        if not _has_ended(trade, day.market):
+            value, _, _, trading = mark(trade, day)
+        if position.old is not None and full.lives:
+            trading -= mark(*position.old[1][:2]).pv
+    split = full.split._replace(parts=full.split.parts | {"trading": trading})
+    return full._replace(after=value, cash=full.cash + trading - (value - full.after), split=split)
+
+
+def _has_ended(trade: Product, market: Market) -> bool:
+    return trade.payout(market) is not None or trade.has_matured(market)
+
+
 def mark(trade: Product, day: Day) -> Mark:
     if (payout := trade.payout(day.market)) is not None:
-        return Mark(0.0, _number(trade.notional) * payout, 0.0)
+        return Mark(0.0, _number(trade.notional) * payout, 0.0, 0.0)
     problem = prepare(trade, *day[:3])
     values, _, worth = priced(problem)
     require_valid(day.model, values.pv)
     in_money = _number(trade.notional) * _number(worth)
-    return Mark(_value(problem, values), in_money, _number(values.outstanding))
+    return Mark(_value(problem, values), in_money, *map(_number, (values.outstanding, values.pv)))
 
 
 def _name_by_name(trade: Product, day: Day, moved: Market) -> np.ndarray:

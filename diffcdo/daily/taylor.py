@@ -43,11 +43,15 @@ class Move(NamedTuple):
         return cls(path, spreads, _rates_bp(start, end), recoveries, basis_move(path), model, {})
 
 
+def without_greeks(full: Revalued) -> dict[str, float]:
+    """Carry, coupons and trading are those of the revaluation, as theta is."""
+    shared = {part: full.split.parts[part] for part in ("carry", "coupons", "trading")}
+    return dict.fromkeys((*PARTS, *SECOND_ORDER), 0.0) | shared
+
+
 def from_greeks(trades: tuple[Product, Product], before: Day, move: Move, full: Revalued) -> Split:
-    """Carry and coupons are those of the revaluation, as theta is."""
-    trade, path = trades[0], move.path
-    parts = dict.fromkeys((*PARTS, *SECOND_ORDER), 0.0)
-    parts |= {part: full.split.parts[part] for part in ("carry", "coupons")}
+    """For a trade that the first day has."""
+    trade, path, parts = trades[0], move.path, without_greeks(full)
     parts["defaults"] = _jumps(trade, before, path.defaults)
     if not full.lives:
         return Split(parts, np.zeros(len(move.recoveries)))

@@ -9,7 +9,7 @@ from diffcdo.checks import InputError, choice, require_type
 from diffcdo.daily.explanation import Explanation
 from diffcdo.daily.history import History
 from diffcdo.plot.axes import Axes, labelled, with_legend
-from diffcdo.report.daily_records import history_record, history_table
+from diffcdo.report.daily_records import REMARKS, history_record, history_table
 
 Method = Literal["revaluation", "greeks"]
 Series = Literal["parameters", "errors"]
@@ -92,7 +92,7 @@ def through_time(
         keys = {"rms_error_bp": "root mean square", "worst_error_bp": "worst quote"}
         ax = labelled(ax, "Errors of the fits", "", "model less market, bp in size")
     else:
-        keys = {key: key for key in table._shown[4:] if key != "note"}
+        keys = {key: key for key in table._shown[4:] if key not in REMARKS}
         ax = labelled(ax, "Fitted parameters", "", "value")
     for key, label in keys.items():
         values = [row.get(key, np.nan) for row in table.rows]

@@ -1,12 +1,17 @@
 """Explanations and histories as records and tables."""
 
+import dataclasses
+from collections import Counter
 from collections.abc import Iterator
+from typing import get_args
 
 import jax
 import numpy as np
 
 from diffcdo.daily.explanation import Explanation
 from diffcdo.daily.history import History
+from diffcdo.daily.jumps import Jump
+from diffcdo.daily.positions import Status
 from diffcdo.report.fit_records import fit_record
 from diffcdo.report.records import rows_of
 from diffcdo.report.results import Record, ResultTable, trade_label
@@ -14,6 +19,8 @@ from diffcdo.report.tables import dated, table
 
 _METHODS = ("revaluation", "greeks")
 _MOST_PARAMETERS = 8  # in a table that is shown
+_MOST_JUMPS = 100  # likewise
+REMARKS = ("fills", "jumps", "note")  # the last columns of a history's table
 
 
 def explanation_record(result: Explanation) -> Record:
@@ -27,6 +34,9 @@ def explanation_record(result: Explanation) -> Record:
         total[method] = {part: float(x.sum()) for part, x in split.parts.items()}  # type: ignore[assignment]
         for row, parts in zip(rows, rows_of(**split.parts), strict=True):
             row[method] = parts
+    changed = {key: list(getattr(result, key)) for key in get_args(Status)}
+    status = {id_: key for key, ids in changed.items() for id_ in ids}
+    rows = [row | {"status": status.get(row["id"])} for row in rows] if status else rows
     by_name = {k: np.sum(x.by_name, 0) for k, x in methods.items() if x.by_name is not None}
     return {
         "dates": list(map(str, result.dates)),
@@ -34,6 +44,7 @@ def explanation_record(result: Explanation) -> Record:
         "results": rows,
         "names": rows_of(name=result.names, **by_name) if by_name else [],
         "errors": rows_of(id=list(result.errors), message=list(result.errors.values())),
+        **changed,
     }
 
 
@@ -47,7 +58,8 @@ def trades_table(record: Record) -> ResultTable:
         row["unexplained"] = row["greeks"]["unexplained"]
     noise = 1e-12 * max(abs(row["before"]) + abs(row["after"]) for row in rows)
     parts = [k for k in record["total"]["revaluation"] if any(abs(x[k]) > noise for x in rows)]
-    shown = ("id", "total", *parts, *["unexplained"] * ("greeks" in record["total"]))
+    labels = ("id", "status") if "status" in rows[0] else ("id",)
+    shown = (*labels, "total", *parts, *["unexplained"] * ("greeks" in record["total"]))
     first, second = record["dates"]
     return ResultTable(f"Each trade's change in value from {first} to {second}", rows, shown)
 
@@ -76,11 +88,21 @@ def history_record(history: History) -> Record:
     ]
     errors = history.errors
     faults = rows_of(date=list(map(str, errors)), message=list(errors.values()))
-    return {"results": rows, "errors": faults}
+    fills = [x._asdict() | {"date": str(x.date), "source": str(x.source)} for x in history.fills]
+    jumps = list(map(_jump_record, history.jumps))
+    return {"results": rows, "errors": faults, "fills": fills, "jumps": jumps}
+
+
+def _jump_record(jump: Jump) -> Record:
+    unit, factor = ("", 1) if jump.kind == "correlation" else ("bp", 1e4)
+    levels = {"before": jump.before, "value": jump.value, "after": jump.after}
+    levels = {key: x and factor * x for key, x in levels.items()}
+    return jump._asdict() | {"date": str(jump.date), "unit": unit} | levels
 
 
 def history_table(record: Record) -> ResultTable:
-    """A row for each date, with or without a fit."""
+    """A row for each date, with or without a fit. Its `history_details` are shown below it."""
+    counts = {key: Counter(x["date"] for x in record[key]) for key in ("fills", "jumps")}
     found = {day["date"]: fitted_parameters(day) for day in record["results"]}
     labels = list(dict.fromkeys(label for each in found.values() for label in each))
     rows = []
@@ -90,6 +112,7 @@ def history_table(record: Record) -> ResultTable:
         sizes = {"rms_error_bp": np.sqrt(np.mean(errors**2)), "worst_error_bp": abs(errors).max()}
         row = {"date": day["date"], "outcome": _outcome(day)}
         rows.append(row | {k: float(x) for k, x in sizes.items()} | found[day["date"]])
+        rows[-1] |= {key: count[day["date"]] for key, count in counts.items() if count}
         if day["caveats"]:
             rows[-1]["note"] = "; ".join(text.partition(": ")[0] for text in day["caveats"])
     rows += [{"date": x["date"], "outcome": "no fit"} | x for x in record["errors"]]
@@ -97,8 +120,30 @@ def history_table(record: Record) -> ResultTable:
     some = main_parameters(labels)
     more = "" if some == labels else f", with {len(some)} of {len(labels)} parameters"
     shown = ("date", "outcome", "rms_error_bp", "worst_error_bp", *some)
-    shown += ("note",) * any("note" in row for row in rows)
-    return ResultTable(f"The fit on each date{more}", rows, shown, ".5g")
+    shown += tuple(key for key in REMARKS if any(key in row for row in rows))
+    below = None
+    for detail in reversed(list(history_details(record))):
+        below = dataclasses.replace(detail, _below=below)
+    return ResultTable(f"The fit on each date{more}", rows, shown, ".5g", below)
+
+
+def history_details(record: Record) -> Iterator[ResultTable]:
+    if fills := record["fills"]:
+        rows = [x | {"note": "" if x["returns"] else "has no later quote"} for x in fills]
+        yield ResultTable("Names carried forward", rows, ("date", "name", "source", "note"))
+    if jumps := record["jumps"]:
+        rows = [x | {"note": "comes back" if x["returns"] else ""} for x in jumps[-_MOST_JUMPS:]]
+        some = f": the last {len(rows)} of {len(jumps):,}" if len(rows) < len(jumps) else ""
+        shown = ("date", "kind", "name", "before", "value", "after", "unit", "note")
+        yield ResultTable(f"Quotes and correlations that jump{some}", rows, shown, ".6g")
+
+
+def remarks(record: Record) -> Iterator[str]:
+    """A sentence on a history's fills, and one on its jumps, if it has any."""
+    for key, what in (("fills", "Names were carried forward to"), ("jumps", "There are jumps on")):
+        if dates := list(dict.fromkeys(x["date"] for x in record[key])):
+            more = f" and {len(dates) - 5} more dates" if dates[5:] else ""
+            yield f"{what} {', '.join(dates[:5])}{more}."
 
 
 def _outcome(fit: Record) -> str:

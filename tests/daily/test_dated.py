@@ -1,6 +1,8 @@
 """A history's files: each is read once, and an odd date costs only that date."""
 
+import contextlib
 import datetime as dt
+import re
 from collections import Counter
 
 import pytest
@@ -9,6 +11,7 @@ from support.files import CASES
 
 import diffcdo as dc
 from diffcdo.daily.dated import Files, read_files, short_of_names
+from diffcdo.daily.gaps import carried_forward, warn_of_lost_names
 from diffcdo.io import quantities, sources
 
 DAYS = [dt.date(2025, 11, day) for day in (19, 20, 21)]
@@ -63,6 +66,49 @@ def test_the_work_is_linear_in_the_dates(tmp_path, monkeypatch):
 )
 def test_only_a_date_that_is_short_of_its_neighbours_names_is_lost(tmp_path, members, odd):
     assert [day.day for day in short_of_names(pools(tmp_path, members))] == odd
+
+
+def pools_with_gaps(tmp_path, members, first=DAYS[0]):
+    """As for `pools`. After a letter, ! is a default and ? a blank. A spread is its date's day."""
+    days, rows = [first + dt.timedelta(k) for k in range(len(members.split()))], []
+    for day, own in zip(days, members.split(), strict=True):
+        cells = {"": f"{day.day},", "!": ",0.1", "?": ","}
+        rows += [f"{day},{x},0.4,{cells[mark]}\n" for x, mark in re.findall(r"(\w)(\W?)", own)]
+    (tmp_path / "in.csv").write_text("date,name,recovery,5Y bp,realised_recovery\n" + "".join(rows))
+    files = read(tmp_path / "in.csv")
+    return {day: files.pool_on(day) for day in days}
+
+
+@pytest.mark.parametrize(
+    ("members", "expected", "refusal"),
+    [
+        ("ABC AC ABC", [(20, 19, True)], None),
+        ("ABC AB?C AC ABCD", [(20, 19, True), (21, 19, True)], None),
+        ("AC ABC AC", [(21, 20, False)], None),
+        ("ABC AC AB!C", [], "to 2025-11-20: it has a realised_recovery"),
+        ("ABC AB!C AC", [], "to 2025-11-21: it has a realised_recovery"),
+        ("ABC ACD ACD", [], "another name has its place"),
+        ("ABC" + " AC" * 7, [(day, 19, False) for day in range(20, 25)], "more than 5 dates"),
+    ],
+)
+def test_a_missing_name_takes_its_last_row(tmp_path, members, expected, refusal):
+    said = pytest.warns(UserWarning, match=f"did not carry 'B' .*{refusal}")
+    with said if refusal else contextlib.nullcontext():
+        filled, fills = carried_forward(pools_with_gaps(tmp_path, members))
+    assert [(x.date.day, x.source.day, x.returns) for x in fills] == expected
+    for fill in fills:
+        rows = filled[fill.date]
+        assert rows.names[:3] == ["A", "B", "C"]
+        spreads = rows.levels(quantities.SPREAD)[1][:3, 0]
+        assert_within(1e4 * spreads, [fill.date.day, fill.source.day, fill.date.day], atol=1e-9)
+    said = pytest.warns(UserWarning, match="carried 'B' forward, though no later date has a quote")
+    with contextlib.nullcontext() if all(x.returns for x in fills) else said:
+        warn_of_lost_names(fills)
+
+
+def test_no_name_is_carried_across_a_roll(tmp_path):
+    with pytest.warns(UserWarning, match="to 2026-03-20: the contracts have rolled"):
+        assert not carried_forward(pools_with_gaps(tmp_path, "AB A AB", dt.date(2026, 3, 19)))[1]
 
 
 def test_a_name_that_is_added_gets_a_warning():

@@ -160,11 +160,79 @@ def test_a_mapped_surface_moves_with_its_index_and_a_new_kind_of_model_is_unexpl
     assert_close(result.greeks.unexplained, result.revaluation.model, 1e-9)
 
 
+@pytest.mark.long
+def test_a_mapping_is_compared_whatever_its_index_s_order_of_names_and_knots_of_rates():
+    def day(market, pool, correlation):
+        surface = dc.BaseCorrelation([0.1, 0.3], END, [correlation] * 2)
+        mapped = dc.MappedBaseCorrelation(dc.ReferenceIndex(surface, pool, market), "at-the-money")
+        return MARKET.moved_to(market.date), {"tranche": mapped}
+
+    date, spreads = "2025-11-20", 1.02 * QUOTES.spreads[::-1]
+    quotes = dc.CdsQuotes(names(4)[::-1], QUOTES.tenors, spreads, 0.4, date=date)
+    rates = dc.DiscountCurve.from_par_rates(["1Y", "5Y"], [0.03, 0.04], "ois", date=date)
+    after = day(dc.bootstrap(quotes, rates), dc.Pool(quotes.names), 0.31)
+    book = dc.Book({"tranche": TRANCHE})
+    result = dc.explain(book, day(MARKET, POOL, 0.3), after, by_name=False)
+    assert abs(result.greeks.unexplained) < 0.01 * abs(result.revaluation.model)
+
+
 def test_a_book_s_bad_trade_is_left_out():
     book = dc.Book({"cds": HEDGES["cds"], "tranche": TRANCHE})
     with pytest.warns(UserWarning, match="left out of the book: 'tranche'"):
         result = dc.explain(book, MARKET, MARKET.shocked(bp=1), greeks=False)
     assert (result.ids, [*result.errors]) == (("cds",), ["tranche"])
+
+
+def pvs(book, market):
+    return np.array([dc.price(trade, market).pv for trade in book.trades])
+
+
+def test_each_trade_follows_its_own_model_and_index_basis():
+    later = MARKET.moved_to("2025-11-24").shocked(bp=7)
+    index, factors = HEDGES["index"], {"ig": (0.9, 1.1), "hy": (1.2, 1.0)}
+    tags = {"a": {"model": "ig"}, "lost": {"model": "xo"}}
+    trades = {"a": index, "hy": index, "lost": index, "bare": TRANCHE, "cds": HEDGES["cds"]}
+    days = [
+        (market, {key: (MODEL, with_basis(market, x[k]).basis) for key, x in factors.items()})
+        for k, market in enumerate((MARKET, later))
+    ]
+    with pytest.warns(UserWarning, match="left out of the book: 'lost', 'bare'"):
+        result = dc.explain(dc.Book(trades, tags=tags), *days, greeks=False)
+    assert result.ids == ("a", "hy", "cds")
+    assert "on 2025-11-19, it has no model: its tag 'model' is 'xo'" in result.errors["lost"]
+    assert_adds_up(result)
+    for k, (old, new) in enumerate([*factors.values(), (1, 1)]):
+        alone = dc.Book({"x": trades[result.ids[k]]})
+        change = values(alone, with_basis(later, new)) - values(alone, with_basis(MARKET, old))
+        assert_within(result.total[k] - result.cash[k], change[0], atol=1e-13)
+    assert np.sign(result.revaluation.index_basis).tolist() == [1, -1, 0]
+
+
+def test_trades_that_are_new_gone_or_amended_and_a_new_name():
+    later = dc.bootstrap(stand_in_quotes(5, date="2025-11-24"), FLAT).shocked(bp=7)
+
+    def cds(name="N3", end=END, notional=10, upfront=0.01):
+        return dc.Cds(name, end, coupon=0.05, upfront=upfront, notional=notional)
+
+    old = {"same": cds(end="1Y"), "gone": cds("N1"), "more": cds(), "unread": cds()}
+    new = {"fresh": cds("N4", upfront=-0.02), "more": cds(notional=15), "same": cds()}
+    books = dc.Book(old), dc.Book(new, errors={"unread": "a typo"})
+    with pytest.warns(UserWarning, match="left out of the book: 'unread'"):
+        result = dc.explain(books, MARKET, later, greeks=False)
+    assert result.ids == ("same", "gone", "more", "fresh")
+    assert (result.new, result.gone, result.amended) == (("fresh",), ("gone",), ("more",))
+    assert_adds_up(result)
+    assert_within(result.total, result.after - result.before + result.cash, atol=1e-15)
+    was, now = (pvs(books[0], market)[:3] for market in (MARKET, later))
+    fresh, more, _ = pvs(books[1], later)
+    trading = np.array([0, 0, more - now[2], fresh])
+    assert_within(result.revaluation.trading, trading, atol=1e-14)
+    assert_within(result.total, np.r_[now - was - 0.5 * 5 / 360, 0] + trading, atol=1e-13)
+    assert_within(result.after, np.insert(values(books[1], later)[::-1], 1, 0), atol=1e-14)
+    assert_within([result.before[3], result.cash[3]], [0, 0.2], atol=1e-14)
+    assert [row["status"] for row in dc.tabulate(result).rows] == [None, "gone", "amended", "new"]
+    with pytest.raises(dc.InputError, match="a pair of Books"):
+        dc.explain((books[0], cds()), MARKET, later)
 
 
 def renamed(*names):
@@ -177,7 +245,7 @@ def renamed(*names):
         (
             MARKET,
             renamed("N0", "N1", "N2", "Z"),
-            "'N3' left .* without defaulting; only .* has 'Z'",
+            "'N3' left .* without defaulting$",
         ),
         (MARKET.with_defaults({"N1": 0.1}), MARKET, "'N1' had defaulted in the first market"),
         (MARKET, dataclasses.replace(MARKET, conventions="mid-period"), "second has mid-period"),
@@ -255,11 +323,19 @@ def test_the_command(tmp_path, monkeypatch):
     assert (tmp_path / "page.html").read_text().count("<img alt=") == 2
     assert "greeks_spread_gamma" in (tmp_path / "out.csv").read_text()
     assert "by cause" in run(*command, *changes, "--no-greeks", "--no-by-name").stdout
+    new = '[[trades]]\nid = "cds"\nname = "N3"\nmaturity = 2026-12-20\ncoupon_bp = 500\n'
+    later = BOOK_FILE[BOOK_FILE.rindex("[[trades]]") :].replace("ty_pct = 2", "ty_pct = 2.1")
+    (tmp_path / "after.toml").write_text(new + later)
+    record = run_json(*command, *changes[:4], "--trades-after", "after.toml")
+    assert [record[key] for key in ("new", "gone", "amended")] == [["cds"], ["forward"], []]
+    expected.append(dc.price(HEDGES["cds"], after).pv)
+    assert_within([row["total"] for row in record["results"]], expected, rtol=1e-8)
+    assert_close(record["total"]["greeks"]["trading"], expected[2], 1e-8)
     assert "before --date" in run(*command, "--date-after", "2025-11-18", status=2).stderr
 
 
 @pytest.fixture
-def history(reference_data, optimised):
+def history(reference_data, optimised, request):
     days = reference_data / "cdx-ig45-nine-days"
     files = (
         reference_data / "as-saved" / "ig45-nine-days.csv",
@@ -271,16 +347,27 @@ def history(reference_data, optimised):
         units=units, columns={"recovery": None}, recovery=0.4, quote_coupon=0.01
     )
     with pytest.warns(UserWarning, match="not used|is safer|12-02 has no fit|in the fit of"):
-        return dc.calibrate_history(dc.BaseCorrelation(), *files, options=options, currency="USD")
+        terms = {"currency": "USD", "carry_forward": getattr(request, "param", False)}
+        return dc.calibrate_history(dc.BaseCorrelation(), *files, options=options, **terms)
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("history", [True], indirect=True)
 def test_the_days_of_ig45_with_stale_or_missing_quotes_are_flagged(history):
     rows = {row["date"][5:]: row for row in dc.tabulate(history).rows}
     assert [k for k in rows if rows[k]["outcome"] == "suspect"] == ["11-24", "11-25", "12-01"]
     assert rows["11-24"]["worst_error_bp"] == pytest.approx(15.6, abs=0.06)
     assert rows["11-24"]["note"] == "5Y 15-100% is off by +15.65 bp on 11.62 bp"
     assert "no quote for 7-10% and 10-15% at 1Y, 2Y, 3Y, 5Y, 7Y and 10Y" in rows["11-25"]["note"]
+    assert (history.errors, rows["12-02"]["fills"]) == ({}, 25)
+    assert {(x.date.day, x.source.day, x.returns) for x in history.fills} == {(2, 1, True)}
+    quotes = [x for x in history.jumps if x.kind != "name"]
+    assert {(x.date.day, x.name[:2], x.returns) for x in quotes} == {
+        (20, "7Y", True),
+        (24, "5Y", True),
+    }
+    deere = next(x for x in history.jumps if x.name == "Deere & Co 5Y")
+    assert_within(np.array([deere.before, deere.value]) * 1e4, [35.36, 72.44], atol=1e-6)
 
 
 @pytest.mark.long

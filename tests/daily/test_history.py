@@ -95,3 +95,30 @@ def test_a_date_that_lacks_the_other_dates_tranches_is_flagged(files, tmp_path):
     assert said in json.loads(result.stdout)["results"][1]["caveats"][0]
     assert "suspect on 2025-11-20" in result.stderr
     assert f"2025-11-20: {said}" in (tmp_path / "page.html").read_text()
+
+
+def test_a_gap_is_filled_on_request_and_jumps_are_flagged(files, tmp_path):
+    """N1 lacks a day, on which N2 is 30% wider."""
+    text = files[0].read_text().replace("2025-11-20,N1,0.4,155\n", "")
+    (pool := tmp_path / "pool.csv").write_text(text.replace("20,N2,0.4,205", "20,N2,0.4,260"))
+    history = dc.calibrate_history(
+        dc.BaseCorrelation(), pool, files[1], FLAT, dates=DAYS, carry_forward=True
+    )
+    assert history.fills == ((DAYS[1], "N1", DAYS[0], True),)
+    carried = dc.price(dc.Cds("N1", "5Y"), history.fits[DAYS[1]].market).par_spread
+    assert_within(carried, 0.015, atol=1e-10)
+    [name] = [jump for jump in history.jumps if jump.kind == "name"]
+    assert (name.date, name.name, name.returns) == (DAYS[1], "N2 5Y", True)
+    assert_within([name.before, name.value, name.after], [0.02, 0.026, 0.021], atol=1e-10)
+    for shown in ("Names carried forward", "N2 5Y", "comes back"):
+        assert shown in repr(dc.tabulate(history))
+    assert len(dc.plot.through_time(history, ax=Figure().add_subplot()).lines) == 2
+
+    command = ("calibrate", pool, files[1], "--rate", "3%", "--carry-forward")
+    outputs = ("--json", "--report", tmp_path / "page.html")
+    record = json.loads(run(*command, "--dates", ",".join(SKEWS), *outputs).stdout)
+    assert [(x["name"], x["source"]) for x in record["fills"]] == [("N1", "2025-11-19")]
+    assert [x["name"] for x in record["jumps"]] == [x.name for x in history.jumps]
+    page = (tmp_path / "page.html").read_text()
+    assert (page.count("Names carried forward"), page.count("N2 5Y")) == (1, 1)
+    assert "only with --dates" in run(*command, "--date", DAYS[0], status=2).stderr
