@@ -203,7 +203,7 @@ def explanation(
     figures = _stacked(*zip(*rows.values(), strict=True))
     figures = on_device(figures) if row is None else shaped(figures, row)
     labels: Any = ((first.date, second.date), first.names, tuple(rows), tuple(errors.items()))
-    changed = {x: tuple(k for k in rows if statuses[k] == x) for x in get_args(Status)}
+    changed: Any = {x: tuple(k for k in rows if statuses[k] == x) for x in get_args(Status)}
     return Explanation(*figures, *labels, **changed)
 
 
@@ -219,14 +219,15 @@ class _Explainer(NamedTuple):
             names = np.zeros(len(self.names))
             full = traded(nothing_held(names if self.by_name else None), position)
             return full, Split(without_greeks(full), names) if self.greeks else None
-        trades, days, keys = zip(*position.old, strict=True)
+        old, new = position.old
+        trades, days, keys = (old.trade, new.trade), (old.day, new.day), (old.key, new.key)
         if keys not in self.moves:
-            path = path_between(days[0].market, days[1].market)
+            path = path_between(old.day.market, new.day.market)
             self.moves[keys] = path, Move.of(*days, path) if self.greeks else None
         path, move = self.moves[keys]
         full = revalued(trades, days, path, self.by_name)
         full = traded(full, position) if position.status else full
-        return full, move and from_greeks(trades, days[0], move, full)
+        return full, move and from_greeks(trades, old.day, move, full)
 
 
 def _pair_of(book: Any) -> tuple[Trades, Trades]:

@@ -346,8 +346,8 @@ def history(reference_data, optimised, request):
     options = dc.ReadOptions(
         units=units, columns={"recovery": None}, recovery=0.4, quote_coupon=0.01
     )
+    terms = {"currency": "USD", "carry_forward": getattr(request, "param", False)}
     with pytest.warns(UserWarning, match="not used|is safer|12-02 has no fit|in the fit of"):
-        terms = {"currency": "USD", "carry_forward": getattr(request, "param", False)}
         return dc.calibrate_history(dc.BaseCorrelation(), *files, options=options, **terms)
 
 

@@ -98,9 +98,9 @@ def test_a_date_that_lacks_the_other_dates_tranches_is_flagged(files, tmp_path):
 
 
 def test_a_gap_is_filled_on_request_and_jumps_are_flagged(files, tmp_path):
-    """N1 lacks a day, on which N2 is 30% wider."""
+    """N1 lacks a day, on which N2 is 45% wider."""
     text = files[0].read_text().replace("2025-11-20,N1,0.4,155\n", "")
-    (pool := tmp_path / "pool.csv").write_text(text.replace("20,N2,0.4,205", "20,N2,0.4,260"))
+    (pool := tmp_path / "pool.csv").write_text(text.replace("20,N2,0.4,205", "20,N2,0.4,290"))
     history = dc.calibrate_history(
         dc.BaseCorrelation(), pool, files[1], FLAT, dates=DAYS, carry_forward=True
     )
@@ -109,7 +109,7 @@ def test_a_gap_is_filled_on_request_and_jumps_are_flagged(files, tmp_path):
     assert_within(carried, 0.015, atol=1e-10)
     [name] = [jump for jump in history.jumps if jump.kind == "name"]
     assert (name.date, name.name, name.returns) == (DAYS[1], "N2 5Y", True)
-    assert_within([name.before, name.value, name.after], [0.02, 0.026, 0.021], atol=1e-10)
+    assert_within([name.before, name.value, name.after], [0.02, 0.029, 0.021], atol=1e-10)
     for shown in ("Names carried forward", "N2 5Y", "comes back"):
         assert shown in repr(dc.tabulate(history))
     assert len(dc.plot.through_time(history, ax=Figure().add_subplot()).lines) == 2
@@ -122,3 +122,15 @@ def test_a_gap_is_filled_on_request_and_jumps_are_flagged(files, tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert (page.count("Names carried forward"), page.count("N2 5Y")) == (1, 1)
     assert "only with --dates" in run(*command, "--date", DAYS[0], status=2).stderr
+
+
+def test_a_dict_of_fits_explains_as_each_does_alone(files):
+    history = dc.calibrate_history(dc.BaseCorrelation(), *files, FLAT, dates=DAYS[:2])
+    fits, trade = [*history.fits.values()], dc.Tranche(dc.Pool(names(4)), 0, 0.1, "1Y")
+    book = dc.Book({"own": trade, "held": trade}, tags={"own": {"model": "index"}})
+    days = [(fit.market, {"index": fit, "held": fits[0].model}) for fit in fits]
+    result = dc.explain(book, *days, greeks=False, by_name=False)
+    was, now = (dc.price(trade, fit.market, fit.model).pv for fit in fits)
+    held = dc.price(trade, fits[1].market, fits[0].model).pv
+    assert_within(result.total, [now - was, held - was], atol=1e-13)
+    assert_within(result.revaluation.model, [now - held, 0], atol=1e-13)
