@@ -45,6 +45,7 @@ from .engines.saddlepoint.engine import Saddlepoint as Saddlepoint
 from .engines.simulation import MonteCarlo as MonteCarlo
 from .errors import InputError as InputError
 from .greeks.measures import Greeks as Greeks
+from .io.books import read_book as read_book
 from .io.correlations import read_base_correlations as read_base_correlations
 from .io.correlations import read_correlation_matrix as read_correlation_matrix
 from .io.curves import read_discount_curve as read_discount_curve
@@ -56,7 +57,6 @@ from .io.quotes import read_expected_losses as read_expected_losses
 from .io.quotes import read_tranche_quotes as read_tranche_quotes
 from .io.saved import load_model as load_model
 from .io.saved import save_model as save_model
-from .io.trades import read_book as read_book
 from .io.trades import read_trade as read_trade
 from .io.volatilities import read_volatilities as read_volatilities
 from .market.basis import IndexBasis as IndexBasis

@@ -33,7 +33,7 @@ Currency = Literal["USD", "EUR", "GBP", "JPY", "CHF"]
 Precision = Literal["float64", "float32"]
 
 # For reading files.
-Holds = Literal["pool", "quotes", "curve", "matrix", "base-correlations", "volatilities"]
+Holds = Literal["pool", "quotes", "curve", "matrix", "base-correlations", "volatilities", "book"]
 Mark = Literal["point", "comma"]
 Cells = Literal["par-spread", "quoted-spread", "upfront", "price"]
 Instrument = Literal["deposit", "swap", "ois"]

@@ -99,7 +99,46 @@ VOLATILITIES: Vocabulary = {
     "date": _AS_OF,
 }
 MATRIX: Vocabulary = {"name": _NAMES}
-ALL_FIELDS = tuple({**POOL, **QUOTES, **SURFACE, **CURVE, **VOLATILITIES})
+MULTIPLES = {"k": 3, "mm": 6, "mn": 6, "mio": 6, "million": 6, "millions": 6, "bn": 9}  # of 10
+_CURRENCIES = ("usd", "eur", "gbp", "jpy", "chf")
+
+
+def _in_money(spellings: str) -> str:
+    """Each alone, and as in "Notional (USD mm)"."""
+    endings = [code + times for code in ("", *_CURRENCIES) for times in ("", *MULTIPLES)]
+    return " ".join(word + ending for ending in endings for word in spellings.split())
+
+
+BOOK: Vocabulary = {
+    "id": "id tradeid dealid tradeno tradenumber traderef tradereference positionid",
+    "kind": "kind type product producttype tradetype instrument instrumenttype",
+    "pool": "pool poolfile underlying reference",
+    "index": "index",
+    "name": "name referenceentity entity entityname issuer obligor credit ticker",
+    **{field: _STRIKES[field] for field in ("tranche", "attach", "detach")},
+    "n": "n nth",
+    "maturity": _TERM + " enddate terminationdate scheduledterminationdate",
+    "start": "start startdate forwardstart forwardstartdate",
+    "series": "series",
+    "direction": "direction buysell bs boughtsold protection buysellprotection",
+    "notional": _in_money("notional notionalamount originalnotional nominal amount size"),
+    "coupon": "coupon runningcoupon fixedcoupon couponrate fixedrate running runningspread cpn",
+    "upfront": _QUOTED["upfront"],
+    "upfront_amount": " ".join(
+        [_in_money("upfrontamount upfrontpaid upfrontcash"), *(f"upfront{x}" for x in _CURRENCIES)]
+    ),
+    "fixed_recovery": "fixedrecovery",
+    "expiry": "expiry expirydate expiration expirationdate optionexpiry",
+    "side": "side optiontype payerreceiver",
+    "strike_spread": "strike strikespread spreadstrike",
+    "strike_price": "strikeprice pricestrike",
+    "volatility": VOLATILITIES["volatility"],
+    "volatility_of": "volatilityof",
+    "volatility_file": "volatilityfile",
+    "recovery": "recovery recoveryrate",
+    "earlier_defaults": "earlierdefaults",
+}
+ALL_FIELDS = tuple({**POOL, **QUOTES, **SURFACE, **CURVE, **VOLATILITIES, **BOOK})
 _OF_SPREADS = {"spread", "spreads", "sprd", "par", "cds", "mid", "quote", "premium"}
 _RANGE = re.compile(
     r"(\d*[.,]?\d+) ?%?(?: ?(?:[-_\N{EN DASH}]|to) ?|(?<=[\d%]) )(\d*[.,]?\d+) ?%?", re.ASCII

@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from diffcdo.checks import listing
 from diffcdo.choices import Cells, Currency, Holds
 from diffcdo.errors import InputError
+from diffcdo.io.blotters import blotter, entries_in
+from diffcdo.io.books import book_from, pools_beside
 from diffcdo.io.cells import readings
 from diffcdo.io.correlations import matrix_in, surface_in
 from diffcdo.io.curves import curve_in
 from diffcdo.io.grids import first_column, is_value_of, widest_row
 from diffcdo.io.headings import (
+    BOOK,
     CURVE,
     MATRIX,
     POOL,
@@ -55,6 +59,8 @@ def inspected(
         table, rows = _pool(source, options, today, quoted_as)
     elif holds == "quotes":
         rows = _quotes(table := quotes_table(source, options, today))
+    elif holds == "book":
+        rows = _book(table := blotter(source, options), source)
     elif holds == "curve":
         rows = _curve(table := read_table(source, CURVE, options), today, currency)
     elif holds == "volatilities":
@@ -81,6 +87,8 @@ def _kind(source: Source, options: ReadOptions) -> Holds:
 
     grid = read_grid(source, options, lambda row: len(signs(row)), most_rows=MOST_TITLES)
     rows, given = grid.rows[:MOST_TITLES], {*options.columns} - {"date", "name"}
+    if any(map(_heads_a_book, rows)):
+        return "book"
     found = max(map(signs, rows), key=len, default=[])
     headings = [Heading.of(str(cell)) for row in rows for cell in row.cells[:50]]
     fields = {x.field(each) for x in headings for each in (QUOTES, SURFACE, MATRIX, VOLATILITIES)}
@@ -107,6 +115,13 @@ def _kind(source: Source, options: ReadOptions) -> Holds:
     if rows and all(map(readings, rows[0].cells)):
         raise InputError(f"{grid.label}: has only numbers: it needs names, and a row of headings")
     raise InputError(f"{grid.label}: its headings do not show what it holds: give --holds")
+
+
+def _heads_a_book(row: Row) -> bool:
+    headings = [Heading.of(str(cell)) for cell in row.cells[:100]]
+    fields, of_a_pool = ({x.field(each) for x in headings} for each in (BOOK, POOL))
+    of_trades = {"maturity", "notional"} <= fields and fields & {"id", "pool", "direction", "side"}
+    return bool(of_trades) and not of_a_pool & {"spread", "hazard", "pd"}
 
 
 def _sign(text: str) -> Holds | None:
@@ -163,6 +178,20 @@ def _pool(
     for name, recovery in found.defaults().items():
         rows[name]["realised_recovery_pct"] = round(100 * recovery, 10)
     return found.table, list(rows.values())
+
+
+def _book(table: Table, source: Source) -> Rows:
+    entries = entries_in(table)
+    book = book_from(entries, pools_beside(source, table.options), table.grid.label)
+    table.notes += [f"Left out {id_!r}: {why}" for id_, why in book.errors.items()]
+    if tags := list(dict.fromkeys(tag for entry in entries for tag in entry.tags)):
+        table.notes.append(f"The tags are {listing(tags, 50)}.")
+    rows, kept = ({"id": entry.id} | entry.fields for entry in entries), set(book.ids)
+    return [
+        {key: str(x) if isinstance(x, dt.date) else x for key, x in row.items()}
+        for row in rows
+        if row["id"] in kept
+    ]
 
 
 def _quotes(table: Table) -> Rows:

@@ -119,16 +119,17 @@ def _find_side(
         return
     corner = next((field for field, columns in found.items() if columns == [edge]), None)
     terms = corner != "date" and is_value_of(down, str(table.rows[0].cells[edge]))
-    if was_turned or (not table.headings[edge].text if down == "name" else terms):
+    if was_turned or (not table.headings[edge].text if down in ("name", "id") else terms):
         found.pop(corner or "", None)
         found[down] = [edge]
 
 
 def _ignore_rows(table: Table) -> None:
-    """Those whose name, or else whose first cell, the option lists."""
+    """Those whose id or name, or else whose first cell, the option lists."""
     if not (given := {normal_name(text): text for text in table.options.ignore}):
         return
-    labels = [table.text(x, "name") or str(x.cells[first_column([x])]) for x in table.rows]
+    label_field = "id" if "id" in table.fields else "name"
+    labels = [table.text(x, label_field) or str(x.cells[first_column([x])]) for x in table.rows]
     for label in given.keys() & labels:
         mark_used("ignore", given[label])
     table.keep([label not in given for label in labels], "are not ignored")
@@ -143,11 +144,12 @@ def with_rows_checked(table: Table) -> Table:
     if all(str(row.cells[0]).isdecimal() for row in table.rows):  # the rows' own numbers
         allowed.add(0)
     for row in table.rows:
-        if len(row.cells) < width:
-            problem = f"has {len(row.cells)} cells, but the headings name {width} columns"
-            raise table.row_error(row, problem)
-        for k, cell in enumerate(row.cells):
-            if k not in allowed and not is_missing(cell):
-                problem = f"{str(cell)[:60]!r} is in column {k + 1}, which has no heading"
+        with table.confined_to(row):
+            if len(row.cells) < width:
+                problem = f"has {len(row.cells)} cells, but the headings name {width} columns"
                 raise table.row_error(row, problem)
+            for k, cell in enumerate(row.cells):
+                if k not in allowed and not is_missing(cell):
+                    problem = f"{str(cell)[:60]!r} is in column {k + 1}, which has no heading"
+                    raise table.row_error(row, problem)
     return table

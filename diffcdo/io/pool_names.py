@@ -19,12 +19,10 @@ from diffcdo.market.dates import is_tenor, to_maturity
 from diffcdo.market.labels import name_key
 from diffcdo.wording import read_option
 
-_STATISTIC = (
-    r"(sub|grand)?-?totals?|sum|average|avg|mean|median|(min|max)(imum)?|st(d)?\W*dev|count"
-)
+STATISTIC = r"(sub|grand)?-?totals?|sum|average|avg|mean|median|(min|max)(imum)?|st(d)?\W*dev|count"
 _WHOLE = r"index|portfolio|pool|basket|overall|all names"
 _SUMMARY = re.compile(  # like "Banks total", "Average spread", "Index (125)" or "CDX IG 45"
-    rf"(.*\W)?({_STATISTIC}|{_WHOLE})( (spreads?|notional|names|of .*))?[\W\d]*|(cdx|itraxx)\b.*",
+    rf"(.*\W)?({STATISTIC}|{_WHOLE})( (spreads?|notional|names|of .*))?[\W\d]*|(cdx|itraxx)\b.*",
     re.IGNORECASE,
 )
 _MOST_LABELLED = 30

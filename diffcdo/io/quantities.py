@@ -29,6 +29,11 @@ _WORDS = {
     "maturity",
     "tranche",
     "instrument",
+    "id",
+    "pool",
+    "index",
+    "series",
+    "start",
 }
 _MOST_DOUBTS = 3
 
@@ -127,12 +132,12 @@ def fractions(
     there is no such column."""
     columns = {field: k for k, field in enumerate(fields)}
     present = [field for field in fields if field in table.fields]
-    cells = {
-        (k, field): number(table, row, field)
-        for k, row in enumerate(table.rows)
-        for field in present
-        if not is_missing(table.cell(row, field)) and (only is None or only[k, columns[field]])
-    }
+    cells = {}
+    for k, row in enumerate(table.rows):
+        with table.confined_to(row):
+            for field in (field for field in present if only is None or only[k, columns[field]]):
+                if not is_missing(table.cell(row, field)):
+                    cells[k, field] = number(table, row, field)
     present = list(dict.fromkeys(field for _, field in cells))
     stated = {field: _stated(table, field, quantity) for field in present}
     bare = [place for place, x in cells.items() if x.value and not (x.unit or stated[place[1]])]
@@ -143,7 +148,8 @@ def fractions(
         result[k, columns[field]] = fraction = as_fraction(value, unit)
         if not quantity.valid(fraction):
             read = f"read in {unit}, " if value and unit != "fraction" and not own else ""
-            raise table.cell_error(table.rows[k], field, f"{read}but must be {quantity.rule}")
+            with table.confined_to(table.rows[k]):
+                raise table.cell_error(table.rows[k], field, f"{read}but must be {quantity.rule}")
         if value:
             source = "option" if quantity.name in table.options.units else "heading"
             source = "cells" if own else source if stated[field] else "sizes"

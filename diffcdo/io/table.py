@@ -4,14 +4,15 @@ import dataclasses
 import datetime as dt
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import TypeVar
 
 from diffcdo.checks import InputError, listing, normal_name
 from diffcdo.choices import Mark
 from diffcdo.io.cells import Cell, is_missing, readings
-from diffcdo.io.headings import CURVE, MATRIX, POOL, QUOTES, Heading, Vocabulary
+from diffcdo.io.headings import BOOK, CURVE, MATRIX, POOL, QUOTES, Heading, Vocabulary
 from diffcdo.io.options import USED, ReadOptions, mark_used
 from diffcdo.io.sources import Grid, Row
 from diffcdo.market.dates import DateOrder, date_readings, is_tenor, to_date
@@ -38,6 +39,18 @@ class Table:
     # The first is the file's decimal mark, once that is known.
     marks: list[Mark | None] = dataclasses.field(default_factory=list)
     stacked: bool = False  # whether its last two columns are a grid's headings and cells
+    # By line, the first fault of each row, if a bad row is to leave the others readable.
+    faults: dict[int, str] | None = None
+
+    @contextmanager
+    def confined_to(self, row: Row) -> Iterator[None]:
+        """An input error goes among the `faults`, if those are kept."""
+        try:
+            yield
+        except InputError as error:
+            if self.faults is None:
+                raise
+            self.faults.setdefault(row.line, str(error))
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.grid.label}: {problem}{self._of_other_tables()}")
@@ -159,7 +172,7 @@ class Table:
 
     def holds_numbers(self, column: int) -> bool:
         """Whether most of what a column holds are numbers, in any unit, and not all of them 0."""
-        texts = [str(x) for row in self.rows[:1000] if not is_missing(x := row.cells[column])]
+        texts = [str(x) for row in self.rows[:1000] if not is_missing(x := row.at(column))]
         found = [x for x in texts if readings(x) or (_AMOUNT.fullmatch(x) and not is_tenor(x))]
         return bool(re.search("[1-9]", "".join(found))) and 2 * len(found) >= len(texts)
 
@@ -211,7 +224,7 @@ class Table:
 
         named = "".join("x" if heading.text else " " for heading in self.headings)
         headed = sum(sum(map(known, row.cells[:50])) > 1 for row in self.grid.rows[:200])
-        if self.vocabulary is MATRIX or not (headed > 1 or " " in named.strip()):
+        if self.vocabulary in (MATRIX, BOOK) or not (headed > 1 or " " in named.strip()):
             return ""
         option = read_option("cells", "A4:C20")
         return f". If it has several tables, give one's range, like {option}"

@@ -15,7 +15,7 @@ from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, to_con
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import on_device, replace, take
 from diffcdo.products.contract import Contract
-from diffcdo.products.terms import row_of_terms
+from diffcdo.products.terms import check_upfront_amount, row_of_terms
 
 A_PRODUCT = "a Tranche, NthToDefault, Cds, CdsIndex, IndexOption or other Product"
 
@@ -27,7 +27,7 @@ class Product(Shown):
     The product then has prices and Greeks under every model and engine, and can join a `Book`.
 
     Attributes:
-        maturity, coupon, upfront, notional, conventions, series: as for `Tranche`.
+        maturity, coupon, upfront, upfront_amount, notional, conventions, series: as for `Tranche`.
 
     Examples:
         >>> print(isinstance(tranches, dc.Product), [trade.title() for trade in tranches.split()])
@@ -40,6 +40,7 @@ class Product(Shown):
     maturity: tuple[Maturity, ...] = eqx.field(static=True)
     conventions: Conventions | None = eqx.field(static=True)
     series: str | None = eqx.field(static=True, default=None, kw_only=True)
+    upfront_amount: Float[Array, "*trade"] | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def resolve(self, market: Market) -> Contract:
@@ -102,13 +103,19 @@ class Product(Shown):
         upfront: Numbers = 0.0,
         notional: Numbers = 1.0,
         conventions: Conventions | None = None,
+        *,
+        upfront_amount: Numbers | None = None,
         **others: Numbers,
     ) -> list[Array]:
         """Checks and sets the common terms, and gives back any `others` in the same shape."""
         self.conventions = None if conventions is None else to_conventions(conventions)
         common = {"coupon": coupon, "upfront": upfront, "notional": notional}
-        self.maturity, terms = row_of_terms(maturity, **others, **common)
+        paid = {} if upfront_amount is None else {"upfront_amount": upfront_amount}
+        self.maturity, terms = row_of_terms(maturity, **others, **common, **paid)
+        self.upfront_amount = terms.pop() if paid else None
         *own, self.coupon, self.upfront, self.notional = terms
+        if self.upfront_amount is not None:
+            check_upfront_amount(self.upfront_amount, self.upfront, self.notional)
         return own
 
     def split(self) -> list[Self]:

@@ -33,6 +33,7 @@ class NthToDefault(Product):
         maturity: a tenor like "5Y", or a date.
         coupon: the running spread that the buyer pays, as a fraction.
         upfront: what the buyer pays at settlement, clean, as a fraction.
+        upfront_amount: instead, the money that was paid. It is negative if it was received.
         notional: in money. It is negative for protection sold.
         fixed_recovery: what the contract takes every name to recover, as a fraction.
         conventions: as for `Tranche`. By default, the market's.
@@ -55,13 +56,15 @@ class NthToDefault(Product):
         *,
         coupon: Numbers = 0.0,
         upfront: Numbers = 0.0,
+        upfront_amount: Numbers | None = None,
         notional: Numbers = 1.0,
         fixed_recovery: Numbers | None = None,
         conventions: Conventions | None = None,
     ) -> None:
         self.pool, self.fixed_recovery = pool, checked_fixed_recovery(fixed_recovery)
         ranks = checked_ranks(n, pool)
-        self.set_terms(maturity, coupon, upfront, notional, conventions, n=ranks)
+        common = (maturity, coupon, upfront, notional, conventions)
+        self.set_terms(*common, upfront_amount=upfront_amount, n=ranks)
         self.n = tuple(np.broadcast_to(ranks, len(self.maturity)).tolist())
 
     def resolve(self, market: Market) -> Contract:

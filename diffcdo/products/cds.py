@@ -34,6 +34,7 @@ class Cds(Product):
         maturity: a tenor like "5Y", or a date.
         coupon: the running spread that the buyer pays, as a fraction.
         upfront: what the buyer pays at settlement, clean, as a fraction.
+        upfront_amount: instead, the money that was paid. It is negative if it was received.
         notional: in money. It is negative for protection sold.
         conventions: as for `Tranche`. By default, the market's.
 
@@ -52,12 +53,14 @@ class Cds(Product):
         *,
         coupon: Numbers = 0.0,
         upfront: Numbers = 0.0,
+        upfront_amount: Numbers | None = None,
         notional: Numbers = 1.0,
         conventions: Conventions | None = None,
     ) -> None:
         names = tuple(distinct_names([each])[0] for each in listed(name))
         shape = np.zeros(() if isinstance(name, str) else len(names))
         terms = {"maturity": maturity, "coupon": coupon, "upfront": upfront, "notional": notional}
+        terms |= {} if upfront_amount is None else {"upfront_amount": upfront_amount}
         by_name = {key: aligned(key, term, [names]) for key, term in terms.items()}
         self.set_terms(**by_name, conventions=conventions, name=shape)
         self.name = names * (len(self.maturity) // len(names))
@@ -90,6 +93,7 @@ class CdsIndex(Product):
         maturity: a tenor like "5Y", or a date.
         coupon: the running spread that the buyer pays, as a fraction.
         upfront: what the buyer pays at settlement, clean, as a fraction.
+        upfront_amount: instead, the money that was paid. It is negative if it was received.
         notional: in money. It is negative for protection sold.
         conventions: as for `Tranche`. By default, the market's.
         series: an index series like "CDX.NA.IG.45". A tenor then counts from its start.
@@ -108,13 +112,15 @@ class CdsIndex(Product):
         *,
         coupon: Numbers = 0.0,
         upfront: Numbers = 0.0,
+        upfront_amount: Numbers | None = None,
         notional: Numbers = 1.0,
         conventions: Conventions | None = None,
         series: str | None = None,
     ) -> None:
         require_plain(pool, "an index")
         self.pool = pool
-        self.set_terms(maturity, coupon, upfront, notional, conventions)
+        common = (maturity, coupon, upfront, notional, conventions)
+        self.set_terms(*common, upfront_amount=upfront_amount)
         self.maturity, self.series = in_series(self.maturity, series), series
 
     def resolve(self, market: Market) -> Contract:

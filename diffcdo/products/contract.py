@@ -39,6 +39,7 @@ class Contract(eqx.Module):
         schedules: the premium periods, for each distinct maturity.
         coupon: [trade], as fractions.
         upfront: [trade], as fractions.
+        upfront_amount: [trade]: any upfront that is fixed in money, as paid by the holder.
         notional: [trade], in money.
         conventions: "market", "mid-period" or "period-end".
 
@@ -55,6 +56,7 @@ class Contract(eqx.Module):
     upfront: Float[Array, " trade"]
     notional: Float[Array, " trade"]
     conventions: Conventions = eqx.field(static=True)
+    upfront_amount: Float[Array, " trade"] | None = eqx.field(default=None, kw_only=True)
     # The fields that have no axis of trades.
     shared: ClassVar[tuple[str, ...]] = ("payoff", "rows", "schedules", "conventions")
     marks: ClassVar[tuple[str, ...]] = ()  # the fields that are market data, and so have Greeks
@@ -96,6 +98,9 @@ class Contract(eqx.Module):
         attach, detach, fixed = terms or (0 * ones, ones, None)
         by_trade: Any = on_host((attach, detach, trades.coupon, trades.upfront, trades.notional))
         attach, detach, coupon, upfront, notional = (x.ravel() for x in by_trade)
+        # Zeros stand for no amount, so that trades with one and without share their programs.
+        amount = 0 * ones if trades.upfront_amount is None else on_host(trades.upfront_amount)
+        fields = {"upfront_amount": amount.ravel().astype(notional.dtype)} | fields
         paid, rows = payoff(names[1], periods, attach, detach, fixed), layout.rows(names[0])
         return cls(paid, rows, schedules, coupon, upfront, notional, conventions, **fields)
 
@@ -149,6 +154,11 @@ class Contract(eqx.Module):
         seasoning = take(self.payoff.seasoning(paid.recoveries), slice(len(self.coupon)))
         return self._valuation(legs, final, *seasoning)
 
+    def upfront_paid(self, outstanding: Float[Array, " trade"]) -> Float[Array, " trade"]:
+        """The trade's own upfront, in money. Only the part that is a fraction has shrunk."""
+        fixed = 0.0 if self.upfront_amount is None else self.upfront_amount
+        return self.notional * outstanding * self.upfront + fixed
+
     def final_losses(self, expected: Expected, curves: Curves) -> Float[Array, " trade"]:
         return self.payoff.dates.at_maturity(expected[0])
 
@@ -201,7 +211,7 @@ class Contract(eqx.Module):
         upfront = alive * (protection - self.coupon * annuity)
         accrued = alive * self.coupon * self.accrued
         return Valuation(
-            pv=size * (upfront - self.upfront),
+            pv=size * upfront - self.upfront_paid(outstanding),
             par_spread=protection / jnp.where(alive & (annuity != 0), annuity, jnp.inf),
             upfront=upfront,
             dirty_upfront=upfront - accrued,

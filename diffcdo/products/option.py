@@ -51,6 +51,7 @@ class IndexOption(Product):
         volatility_of: "spread" or "price": what any volatility that does not say so itself is of.
             By default, what the option is struck on.
         upfront: the premium paid, as a fraction of the notional.
+        upfront_amount: instead, the money that was paid. It is negative if it was received.
         notional: that of the trade date. It is negative for an option that is sold.
         recovery: that which goes with the index's quoted spread. By default the series', or else
             the mean of the names'.
@@ -86,6 +87,7 @@ class IndexOption(Product):
         volatility: Volatility | Numbers | None = None,
         volatility_of: Underlying | None = None,
         upfront: Numbers = 0.0,
+        upfront_amount: Numbers | None = None,
         notional: Numbers = 1.0,
         recovery: Numbers | None = None,
         earlier_defaults: Iterable[str] = (),
@@ -106,7 +108,9 @@ class IndexOption(Product):
         given: Any = {"strike_spread": strike_spread, "strike_price": strike_price}
         given = {k: x for k, x in (given | {"volatility": volatility}).items() if x is not None}
         common = (maturity, coupon, upfront, notional, conventions)
-        arrays = self.set_terms(*common, **given, expiry=by_expiry, side=by_side)
+        arrays = self.set_terms(
+            *common, upfront_amount=upfront_amount, **given, expiry=by_expiry, side=by_side
+        )
         own, count = dict(zip(given, arrays, strict=False)), len(self.maturity)
         self.strike_spread, self.strike_price = own.get("strike_spread"), own.get("strike_price")
         self.volatility, self.volatility_of = own.get("volatility", table), of

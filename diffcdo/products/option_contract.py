@@ -48,7 +48,7 @@ class OptionContract(IndexContract):
         discount = self._discount(curves)
         premium = discount * self._payoffs(legs.protection - self.coupon * legs.annuity, curves)
         return Valuation(
-            pv=self.notional * (premium - self.upfront),
+            pv=self.notional * premium - self.upfront_paid(zeros + 1),
             par_spread=legs.protection / legs.annuity,
             upfront=premium,
             dirty_upfront=premium,

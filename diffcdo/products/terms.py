@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from diffcdo.checks import InputError, Numbers, concrete, numbers
+from diffcdo.checks import InputError, Numbers, concrete, is_traced, numbers
 from diffcdo.errors import require_at_most
 from diffcdo.market import quotes
 from diffcdo.market.dates import DateLike, Maturity, listed, to_maturities
 from diffcdo.market.labels import aligned, labels_of
-from diffcdo.numerics.arrays import library_for, on_device
+from diffcdo.numerics.arrays import library_for, on_device, on_host
 
 MOST_IN_A_ROW, MOST_VOLATILITY = 10_000, 4.0
 _STRIKE = (lambda k: (k >= 0) & (k <= 1), "a fraction of the pool, from 0 to 1 (3% is 0.03)")
@@ -76,3 +76,14 @@ def check_strikes(attach: Numbers, detach: Numbers) -> tuple[np.ndarray, np.ndar
         if high <= low:
             raise InputError(f"detach is {high:g}, but must be above attach, which is {low:g}")
     return lower, upper
+
+
+def check_upfront_amount(amount: Array, upfront: Array, notional: Array) -> None:
+    if is_traced((amount, upfront, notional)):
+        return
+    for paid, fraction, size in np.broadcast(*on_host((amount, upfront, notional))):
+        if paid and fraction:
+            raise InputError("a trade has both an upfront and an upfront_amount: give only one")
+        if paid and not abs(paid) < 2 * abs(size):
+            problem = f"upfront_amount is {paid:,.10g}, on a notional of {size:,.10g}"
+            raise InputError(f"{problem}: give both in money, in the same unit")

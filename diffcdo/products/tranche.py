@@ -32,6 +32,8 @@ class Tranche(Product):
         maturity: a tenor or a date. It is kept as a tuple, with an entry for each trade.
         coupon: the running spread that the protection buyer pays, as a fraction.
         upfront: what the buyer pays at settlement, clean, as a fraction of what is outstanding.
+        upfront_amount: instead, the money that the holder paid, clean, which later defaults do not
+            shrink. It is negative if it was received, as by the seller of an equity tranche.
         notional: the original size of the tranche itself. It is negative for protection sold.
         fixed_recovery: what the contract takes every name to recover, past defaults included. It is
             one number for all the trades. Default probabilities are still the market's.
@@ -63,6 +65,7 @@ class Tranche(Product):
         *,
         coupon: Numbers = 0.0,
         upfront: Numbers = 0.0,
+        upfront_amount: Numbers | None = None,
         notional: Numbers = 1.0,
         fixed_recovery: Numbers | None = None,
         conventions: Conventions | None = None,
@@ -76,7 +79,9 @@ class Tranche(Product):
         common, own = (maturity, coupon, upfront, notional, conventions), dict[str, Any]()
         if start is not None:
             starts, own["start"] = as_listed(start, lambda x: to_maturity(x, "start"))
-        self.attach, self.detach, *_ = self.set_terms(*common, attach=attach, detach=detach, **own)
+        self.attach, self.detach, *_ = self.set_terms(
+            *common, upfront_amount=upfront_amount, attach=attach, detach=detach, **own
+        )
         self.maturity, self.series, self.start = in_series(self.maturity, series), series, None
         if start is not None:
             starts = starts if series is None else tuple(map(to_series(series).maturity, starts))

@@ -85,7 +85,8 @@ def _rows(trade: Product, market: Market, model: Any, engine: Engine | None) -> 
         return {"kind": kind, "start": None, "end": None, **days, **figures}
 
     settled = day(contract.schedules.settlement[0])
-    at_once = {"upfront": -size * contract.upfront.item(), "accrued": values.accrued.item()}
+    upfront = contract.upfront_paid(values.outstanding).item()
+    at_once = {"upfront": -upfront, "accrued": values.accrued.item()}
     yield from (row(kind, x, x, paid=settled) for kind, x in at_once.items() if x)
     flows = on_host(_flows(contract, expected, problem.curves))
     table: list[Any] = [(kind, *(x[0].tolist() for x in flow)) for kind, flow in flows.items()]

@@ -455,6 +455,6 @@ def test_text_that_is_no_prose_is_still_read_in_its_own_encoding(write, name):
             assert dc.read_pool(write(text, encoding), options=options).names == names
 
 
-def test_a_book_is_no_data_frame():
+def test_a_trade_file_is_no_data_frame():
     with pytest.raises(dc.InputError, match="path must be that of a text file, not a DataFrame"):
-        dc.read_book(pd.DataFrame({"id": ["a"]}))
+        dc.read_trade(pd.DataFrame({"id": ["a"]}))
