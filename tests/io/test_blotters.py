@@ -14,7 +14,7 @@ from support.files import workbook
 
 import diffcdo as dc
 
-POOL, END = dc.Pool(["A", "B", "C"], [2, 1, 1]), "2030-12-20"
+POOL, END = dc.Pool(["A", "B", "C"], [3, 1, 1]), "2030-12-20"
 EVERY_KIND = """\
 id,pool,index,name,attach_pct,detach_pct,n,start,maturity,expiry,side,strike_bp,volatility_pct,\
 coupon_bp,upfront_pct,upfront_amount,notional,fixed_recovery,desk,Model
@@ -44,7 +44,7 @@ def write(tmp_path):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         return tmp_path / name
 
-    written("name,notional\nA,2\nB,1\nC,1\n", "ig.csv")
+    written("name,notional\nA,3\nB,1\nC,1\n", "ig.csv")
     return written
 
 
@@ -104,7 +104,7 @@ def test_a_blotter_as_desks_write_it(write, text):
 
 
 def test_a_workbook_names_a_sheet_as_a_pool(write):
-    write(workbook([["name", "weight"], ["A", 2], ["B", 1], ["C", 1]], sheets=["Old"]), "p.xlsx")
+    write(workbook([["name", "weight"], ["A", 3], ["B", 1], ["C", 1]], sheets=["Old"]), "p.xlsx")
     rows = [
         ["id", "pool", "attach", "detach", "maturity", "notional", "coupon"],
         [1, "p.xlsx#Sheet", 0.03, 0.07, dt.date(2030, 12, 20), -1e7, 0.01],
@@ -178,7 +178,7 @@ def test_what_could_be_read_two_ways_is_not_guessed(write):
 
 def test_a_pool_s_file_needs_a_date_only_if_its_names_change(write):
     days = ("2025-11-19", "2025-11-20")
-    rows = [f"{day},{name}\n" for day in days for name in ("A,2", "B,1", "C,1")]
+    rows = [f"{day},{name}\n" for day in days for name in ("A,3", "B,1", "C,1")]
     write("date,name,notional\n" + "".join(rows), "ig.csv")
     assert_holds(dc.read_book(path := write(CLEAN)), TRADES)
     write("date,name,notional\n" + "".join(rows[:-1]), "ig.csv")
