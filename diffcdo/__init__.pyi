@@ -15,6 +15,7 @@ from .analytics.distribution import loss_distribution as loss_distribution
 from .analytics.proxy import RiskEquivalent as RiskEquivalent
 from .analytics.proxy import risk_equivalent_tranche as risk_equivalent_tranche
 from .analytics.quanto import quanto_price as quanto_price
+from .analytics.solving import solve as solve
 from .books.hedging import Hedge as Hedge
 from .books.hedging import hedge as hedge
 from .books.risk import greeks as greeks
@@ -44,7 +45,6 @@ from .engines.moments import SemiAnalytic as SemiAnalytic
 from .engines.saddlepoint.engine import Saddlepoint as Saddlepoint
 from .engines.simulation import MonteCarlo as MonteCarlo
 from .errors import InputError as InputError
-from .greeks.measures import Greeks as Greeks
 from .io.books import read_book as read_book
 from .io.correlations import read_base_correlations as read_base_correlations
 from .io.correlations import read_correlation_matrix as read_correlation_matrix
@@ -107,6 +107,7 @@ from .products.volatility import Volatility as Volatility
 from .report.cash_flows import cash_flows as cash_flows
 from .report.results import ResultTable as ResultTable
 from .report.tabulate import tabulate as tabulate
+from .risk.measures import Greeks as Greeks
 
 __version__: str
 from .core.estimate import Estimate as Estimate

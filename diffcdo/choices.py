@@ -1,5 +1,6 @@
 """The words that arguments and options may be, which the command line lists without JAX."""
 
+from collections.abc import Iterable
 from typing import Any, Literal, get_args
 
 from diffcdo.errors import InputError
@@ -46,3 +47,12 @@ def choice(argument: str, value: Any, options: Any) -> Any:
         choices = ", ".join(get_args(options))
         raise InputError(f"{argument} is {value!r}, but must be one of {choices}")
     return str(value)
+
+
+def extra_measures(given: Iterable[str], argument: str = "measures") -> list[str]:
+    """Some of the `EXTRA_MEASURES`, for which "all" may stand."""
+    measures = list(given)
+    for measure in (x for x in measures if x not in ("all", *EXTRA_MEASURES)):
+        choices = ", ".join(EXTRA_MEASURES)
+        raise InputError(f"{argument} has {measure!r}, but takes all, or any of {choices}")
+    return list(EXTRA_MEASURES) if "all" in measures else measures

@@ -58,7 +58,7 @@ SHARING = {
         *("daily/test_explain", "market/test_moves", "products/test_cds", "products/test_options"),
         "products/test_volatilities",
     ),
-    "fifteen names": ("greeks/test_greeks", "pricing/test_padding", "pricing/test_transformations"),
+    "fifteen names": ("risk/test_greeks", "pricing/test_padding", "pricing/test_transformations"),
 }
 
 

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from diffcdo.checks import InputError, Numbers, concrete, require_type
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
-from diffcdo.greeks.measures import Greeks, trade_greeks
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
@@ -24,6 +23,7 @@ from diffcdo.products.nested import nested
 from diffcdo.products.quotes import label
 from diffcdo.products.tranche import Tranche, require_spot
 from diffcdo.products.valuation import Valuation
+from diffcdo.risk.measures import Greeks, trade_greeks
 
 
 class RiskEquivalent(Shown):

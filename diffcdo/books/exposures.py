@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from diffcdo.books.risk import BookGreeks, CorrelationRisk
 from diffcdo.checks import InputError
-from diffcdo.greeks.quotes import cs01_of, market_slopes
 from diffcdo.models.base_correlation.mapping import MappedBaseCorrelation
 from diffcdo.products.base import as_typed
+from diffcdo.risk.quotes import cs01_of, market_slopes
 
 POINT = 0.01
 

@@ -23,7 +23,6 @@ from diffcdo.checks import InputError, numbers, require_type
 from diffcdo.choices import HedgedMeasure, choice
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
-from diffcdo.greeks.measures import Greeks
 from diffcdo.market.dates import listed
 from diffcdo.market.market import Market
 from diffcdo.numerics.arrays import epsilon, on_device, replace
@@ -31,6 +30,7 @@ from diffcdo.numerics.programs import is_tracing
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book, book_of
 from diffcdo.products.cds import Cds
+from diffcdo.risk.measures import Greeks
 
 Labels = tuple[tuple[str, str], ...]
 
@@ -78,7 +78,7 @@ class Hedge(Shown):
         return found
 
     def _every_risk(self) -> list[tuple[tuple[str, str], float, float]]:
-        amounts = np.append([self.before, self.residual], self._others, axis=1).tolist()
+        amounts = np.hstack([np.stack([self.before, self.residual]), self._others]).tolist()
         return list(zip(self.risks + self._other_risks, *amounts, strict=True))
 
 
@@ -155,15 +155,17 @@ def hedge_of(
     )
     traded = {chosen[k].label: _traded(chosen[k], notionals[k], greeks_of(k)) for k in used}
     tags = {chosen[k].label: {"model": chosen[k].marking.key} for k in used}
-    arrays: Any = on_device((notionals, before, residual))
+    unhedged = np.stack([others, others + notionals[used] @ by_used])
+    arrays: Any = on_device((notionals, before, residual, unhedged))
     return Hedge(
         tuple(x.label for x in chosen),
         arrays[0],
         risks,
-        *arrays[1:],
+        arrays[1],
+        arrays[2],
         book=Book(traded, tags=tags) if used else None,
         message=_verdict(risks, before, residual),
-        _others=on_device(np.stack([others, others + notionals[used] @ by_used])),
+        _others=arrays[3],
         _other_risks=other_risks,
         _errors=risk._errors,
     )

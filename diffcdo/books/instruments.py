@@ -12,7 +12,7 @@ from diffcdo.calibration.fit import Fit
 from diffcdo.checks import InputError, distinct_names, listing, normal_name
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import Preferred
-from diffcdo.greeks.fits import NamedFit, by_index, quote_labels
+from diffcdo.market.dates import listed
 from diffcdo.market.market import Market, spreads_of
 from diffcdo.market.pool import defaulted_names
 from diffcdo.numerics.arrays import BASIS_POINT, alike, on_device, on_host, replace
@@ -21,6 +21,7 @@ from diffcdo.products.base import Product
 from diffcdo.products.book import Book, book_of
 from diffcdo.products.cds import Cds, CdsIndex
 from diffcdo.products.quotes import index_rows
+from diffcdo.risk.fits import NamedFit, by_index, quote_labels
 
 _LIQUID_TENOR = "5Y"
 
@@ -35,7 +36,10 @@ class Instrument(NamedTuple):
     idle: bool = False  # whether it is only listed
 
     def sized(self, notional: float) -> Product:
-        return replace(self.trade, notional=on_device(notional + 0 * on_host(self.trade.coupon)))
+        old, paid = on_host((self.trade.notional, self.trade.upfront_amount))
+        paid = None if paid is None else paid * notional / np.where(old == 0, np.inf, old)
+        terms: Any = on_device({"notional": notional + 0 * old, "upfront_amount": paid})
+        return replace(self.trade, **terms)
 
 
 def instruments_of(
@@ -72,7 +76,8 @@ def _quoted(
         fit, quotes = named.fit(), named.quotes
         if fit.objective is None:
             raise InputError("a hedge in the quotes needs a fit to quotes, not to expected losses")
-        keys = (k for k, x in entries.items() if isinstance(x, Fit) and alike(x.quotes, quotes))
+        own_fits = ((k, x) for k, entry in entries.items() for x in listed(entry))
+        keys = (k for k, x in own_fits if isinstance(x, Fit) and alike(x.quotes, quotes))
         terms = (market.with_basis(fit.market.basis), fit.model, engine or Preferred(fit.engine))
         marking = Marking(*terms, fit, key=next(keys, None))
         values = on_host(unchecked_price(quotes.tranches, fit.market, fit.model, fit.engine))
@@ -82,7 +87,7 @@ def _quoted(
         for row, trade in enumerate(quotes.tranches.split()):
             if index[row]:
                 paid = {"coupon": trade.coupon, "upfront": trade.upfront, "series": quotes.series}
-                trade = CdsIndex(quotes.pool, quotes.maturity[row], **paid)  # type: ignore[arg-type]
+                trade = CdsIndex(quotes.pool, quotes.maturity[row], **paid)
             column, label = next(labels)
             marked_at = (column, float(own[row])) if fitted[row] else (None, 0.0)
             yield Instrument(label, trade, marking, *marked_at)

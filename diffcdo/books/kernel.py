@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from diffcdo.core.payoff import Expected
 from diffcdo.engines.base import Engine
-from diffcdo.greeks.quotes import cs01_of
 from diffcdo.market.curves import Curves
 from diffcdo.numerics.arrays import einsum, is_real, replace, take
 from diffcdo.numerics.devices import on_each_device
@@ -18,6 +17,7 @@ from diffcdo.numerics.programs import program
 from diffcdo.pricing.jacobian import jacobian
 from diffcdo.pricing.prices import priced
 from diffcdo.pricing.problem import Problem
+from diffcdo.risk.quotes import cs01_of
 
 
 class Shared(NamedTuple):

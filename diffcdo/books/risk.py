@@ -2,28 +2,36 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple, cast, overload
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from diffcdo.books.kernel import Figures
 from diffcdo.books.markings import MarkedBook, Marking, Models, marked
-from diffcdo.books.valuation import NOT_FINITE, kept_of, warn_of_left_out
+from diffcdo.books.valuation import (
+    NOT_FINITE,
+    BookValuation,
+    joined_figures,
+    kept_of,
+    warn_of_left_out,
+)
 from diffcdo.books.workers import on_threads
 from diffcdo.checks import InputError, is_traced, listing
 from diffcdo.display import on_request
 from diffcdo.engines.base import Engine
-from diffcdo.greeks.fits import NamedFit, distinct, fits_of, quote01_of
-from diffcdo.greeks.measures import Greeks, trade_greeks
-from diffcdo.greeks.parameters import GreekErrors
 from diffcdo.market.market import Market
 from diffcdo.models.parameters import found_at
 from diffcdo.numerics.arrays import alike, library_for, on_device, on_host
 from diffcdo.numerics.programs import is_tracing
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book, groups_of
+from diffcdo.products.valuation import Valuation
+from diffcdo.risk.fits import NamedFit, distinct, fits_of, quote01_of
+from diffcdo.risk.measures import Greeks, trade_greeks
+from diffcdo.risk.parameters import GreekErrors
 
 Progress = Callable[[int], None] | None
 
@@ -75,6 +83,27 @@ class BookGreeks(Greeks):
     @property
     def errors(self) -> dict[str, str]:
         return dict(self._errors)
+
+    @property
+    def values(self) -> Valuation:
+        """As `BookValuation.values`, by the programs that the Greeks have compiled."""
+        return self._valuation.values
+
+    @on_request
+    def _valuation(self) -> BookValuation:
+        each = enumerate(_for_each(lambda risk: on_host(risk._values()), self._each))
+        priced = [([k], Figures(jax.tree.map(lambda x: x[None], values))) for k, values in each]
+        figures, engines = joined_figures(priced, list(range(len(priced))))
+        slopes = [x.slopes.reshape(len(priced), -1).sum(1) for x in self._by_correlations]
+        errors, market, book = self.standard_error, self._market, cast(Book, self._trades)
+        return BookValuation(
+            figures.values,
+            self.cs01,
+            on_device(sum(slopes[1:], slopes[0])) if slopes else None,
+            None if errors is None else errors.cs01_by_name,
+            self.vega if book.options else None,
+            *(self.ids, engines, self._errors, (market.names, tuple(map(str, market.tenors)))),
+        )
 
     def of(self, id: str) -> Greeks:
         """One trade's Greeks, which have the risk to each parameter of its own model.

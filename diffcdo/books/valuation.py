@@ -19,13 +19,13 @@ from diffcdo.books.workers import run_here
 from diffcdo.checks import InputError, Numbers, flag, is_traced, listing, require_type
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
-from diffcdo.greeks.quotes import market_slopes
 from diffcdo.market.market import Market
 from diffcdo.models.validity import require_valid
 from diffcdo.numerics.arrays import library_for
 from diffcdo.numerics.programs import is_tracing
 from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
+from diffcdo.risk.quotes import market_slopes
 
 SCHEDULER_VARIABLE = "DIFFCDO_SCHEDULER"
 NOT_FINITE = "its value or its CS01 is not finite in this market, under this model"
@@ -165,14 +165,14 @@ def book_valuation(
         done += len(places)
         if progress is not None:
             progress(done)
-    return valuation_of(marked, market, priced, faults)
+    return _valuation_of(marked, market, priced, faults)
 
 
-def valuation_of(
+def _valuation_of(
     marked: MarkedBook, market: Market, priced: list[Priced], faults: dict[int, str]
 ) -> BookValuation:
     book, (kept, errors) = marked.book, kept_of(marked.book, faults)
-    figures, engines = _joined(priced, kept)
+    figures, engines = joined_figures(priced, kept)
     if not any(x.model and x.model.correlation_parameters() for x in marked.markings):
         figures = figures._replace(correlation=None)
     if not book.options:
@@ -215,7 +215,7 @@ def _not_finite(places: list[int], figures: Figures) -> dict[int, str]:
     return {place: NOT_FINITE for place, good in zip(places, finite, strict=True) if not good}
 
 
-def _joined(priced: list[Priced], kept: list[int]) -> tuple[Figures, tuple[str, ...]]:
+def joined_figures(priced: list[Priced], kept: list[int]) -> tuple[Figures, tuple[str, ...]]:
     """The figures of the trades at these places, and their engines."""
     engine_at = {place: x.values.engine for places, x in priced for place in places}
     engines, xp = tuple(engine_at[place] for place in kept), library_for(priced)

@@ -23,6 +23,7 @@ from diffcdo.cli.demo import demo
 from diffcdo.cli.explain import explain
 from diffcdo.cli.fitting import calibrate
 from diffcdo.cli.groups import flattened
+from diffcdo.cli.hedge import hedge
 from diffcdo.cli.interrupts import end_at_once_on_interrupt
 from diffcdo.cli.option import option
 from diffcdo.cli.output import note
@@ -94,7 +95,8 @@ def _application(start: Callable[[Precision | None], None]) -> typer.Typer:
         cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
     )
     made.callback()(_diffcdo)
-    for command in (demo, price, risk, book, explain, proxy, calibrate, bounds, cds, option, check):
+    of_books = (book, hedge, explain)
+    for command in (demo, price, risk, *of_books, proxy, calibrate, bounds, cds, option, check):
         made.command(cls=_Command)(without_traceback(flattened(command)))
     return made
 

@@ -107,6 +107,11 @@ class Inputs(PoolReading, Discounting):
         """For the files after the first, which has the sheet and the range."""
         return dataclasses.replace(self.pool_options(), sheet=None, cells=None)
 
+    def book_options(self) -> "dc.ReadOptions":
+        """For a table of trades, and for the pools that it names by their files."""
+        options = self.options(tier=self.tier)
+        return dataclasses.replace(options, as_of=options.as_of or self.today)
+
     def targets(
         self, path: Path, pool: "dc.Pool", market: "dc.Market"
     ) -> "dc.TrancheQuotes | dc.ExpectedLosses":

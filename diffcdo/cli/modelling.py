@@ -228,6 +228,9 @@ class Modelling(Copulas, Parts):
                 note(f"note: {path} was fitted on other names than those of {file}")
             market = market.with_basis(saved.basis)
             indices.append(dc.ReferenceIndex(saved.model, pool, market, names=members[path]))
+        return self.mapped(indices)
+
+    def mapped(self, indices: list[Any]) -> dc.MappedBaseCorrelation:
         return dc.MappedBaseCorrelation(
             indices,
             self.mapping or "tranche-loss",

@@ -11,8 +11,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import diffcdo as dc
-from diffcdo.choices import EXTRA_MEASURES, Recoveries
-from diffcdo.cli.fitting import require_fit
+from diffcdo.choices import EXTRA_MEASURES, Recoveries, extra_measures
+from diffcdo.cli.book_models import fitted
 from diffcdo.cli.groups import Inputs
 from diffcdo.cli.modelling import Modelling
 from diffcdo.cli.output import working
@@ -33,6 +33,10 @@ from diffcdo.report.tables import (
 )
 
 _STRIKES = re.compile(r"\s*(\d*\.?\d+)\s*%?\s*-\s*(\d*\.?\d+)\s*%?\s*")
+
+Measures = Annotated[
+    str, Option(help=f"More to work out: all, or any of {', '.join(EXTRA_MEASURES)}.")
+]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -206,15 +210,13 @@ def risk(
             help="Quotes to fit base correlation to, instead of --model. Adds the risk to each."
         ),
     ] = None,
-    measures: Annotated[
-        str, Option(help=f"More to work out: all, or any of {', '.join(EXTRA_MEASURES)}.")
-    ] = "",
+    measures: Measures = "",
     top: Annotated[int, Option(min=1, help="Names in each table. JSON has them all.")] = 5,
 ) -> None:
     """Show the sensitivities of trades to every name and to correlation."""
     from diffcdo.report import records
 
-    _measures(measures, gamma=True)
+    measures_in(measures)
     modelling.require_one_model(quotes=quotes)
     output.check()
     with working("Differentiating"):
@@ -226,7 +228,7 @@ def risk(
         trades = terms.trades(pool, inputs)
         prices = records.price_records(trades, dc.price(trades, market, model, engine=engine))
         greeks = dc.greeks(trades, market, fit or model, engine=engine)
-        extras = _measures(measures, gamma=greeks._has_gamma)
+        extras = measures_in(measures, gamma=greeks._has_gamma)
         risks = records.risk_records(trades, market, model, greeks, extras)
         if fit is not None:
             by_quote = records.quote_risk_records(fit.quotes, greeks)
@@ -245,24 +247,11 @@ def _tranches(trades: "dc.Tranche | dc.NthToDefault", user: str) -> "dc.Tranche"
     return trades
 
 
-def fitted(inputs: Inputs, modelling: Modelling, quotes: Path) -> "dc.Fit":
-    modelling.check()
-    (pool, market), below = inputs.read(), modelling.extrapolation or "flat"
-    kind = dc.BaseCorrelation(recovery=modelling.recovery(), extrapolation=below)
-    quoted = inputs.quotes(quotes, pool, market)
-    fit = dc.calibrate(kind, quoted, market, engine=modelling.chosen_engine())
-    require_fit(bool(fit.converged), fit.message)
-    return fit
-
-
-def _measures(text: str, *, gamma: bool) -> list[str]:
-    measures = [part.strip() for part in text.split(",") if part.strip()]
-    for measure in measures:
-        if measure not in ("all", *EXTRA_MEASURES):
-            choices = ", ".join(EXTRA_MEASURES)
-            raise InputError(f"--measures has {measure!r}, but takes all, or any of {choices}")
-    every = [each for each in EXTRA_MEASURES if each != "gamma" or gamma]
-    return every if "all" in measures else measures
+def measures_in(text: str, *, gamma: bool = True) -> list[str]:
+    """With no `gamma`, "all" leaves that out."""
+    words = [part.strip() for part in text.split(",") if part.strip()]
+    found = extra_measures(words, "--measures")
+    return [x for x in found if x != "gamma" or gamma or "all" not in words]
 
 
 def bounds(

@@ -19,7 +19,7 @@ from diffcdo.errors import InputError
 from diffcdo.io.files import require_writable, write_atomically
 from diffcdo.market.dates import listed, longest
 from diffcdo.report.page import Answer, Page, Plot
-from diffcdo.report.results import Record, ResultTable
+from diffcdo.report.results import Record, ResultTable, chained
 from diffcdo.report.tables import dated
 from diffcdo.wording import flag_of
 
@@ -36,6 +36,9 @@ _CONVENTIONS = {
     "period-end": "Exact quarters. Losses are paid at the end of their period, with no premium.",
 }
 _MOST_DELTA_PLOTS, _FIRST_TABLE = 6, Answer()
+Workbook = Annotated[
+    Path | None, Option(help="Also write an xlsx file, with a sheet for each table, in full.")
+]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -74,6 +77,7 @@ class Output:
         plots: Iterable[Plot],
         writes: Iterable[Callable[[], object]] = (),
         answer: Answer = _FIRST_TABLE,
+        workbook: Path | None = None,
     ) -> None:
         """`main` are the rows for CSV. The rest is for a report, which alone draws the plots.
 
@@ -82,6 +86,9 @@ class Output:
         """
         writes, faults = list(writes), []
         record, tables, main = dated((record, list(tables), main), market)
+        if workbook is not None:
+            writes.append(partial(chained(tables).to_xlsx, workbook))
+        tables = [table for table in tables if table._most != 0]
         if self.csv is not None:
             writes.append(partial(ResultTable("", main, ()).to_csv, self.csv))
         if self.report is not None:
@@ -123,7 +130,7 @@ def given_options() -> Facts:
     """Those of the command that is running."""
     facts = {}
     for key, x in GIVEN.get({}).items():
-        if key not in ("as_json", "csv", "report", "date"):
+        if key not in ("as_json", "csv", "report", "workbook", "date"):
             flag = key if key in ("pool", "quotes", "trades") else flag_of(key)
             values = ["yes" if x else "no"] if isinstance(x, bool) else listed(x)
             facts[flag] = ", ".join(map(str, values))

@@ -13,11 +13,11 @@ from diffcdo.daily.days import Day
 from diffcdo.daily.model_move import Arrays, ModelMove, arrays_of
 from diffcdo.daily.path import MarketPath, basis_move, part_way
 from diffcdo.daily.revaluation import PARTS, Revalued, Split, mark
-from diffcdo.greeks.measures import Greeks
 from diffcdo.market.market import Market, after_defaults
 from diffcdo.market.pool import defaulted_names
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, on_host, replace
 from diffcdo.products.base import Product
+from diffcdo.risk.measures import Greeks
 
 SECOND_ORDER = ("spread_gamma", "other_gamma")
 _STEP = 0.01  # of the move, for f''. A simulation's Greeks are rough, so it takes the whole move

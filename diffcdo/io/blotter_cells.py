@@ -19,7 +19,7 @@ from diffcdo.wording import read_option
 
 _STRIKE_SPREAD = Quantity("strike_spread", lambda k: 0 < k < 1, "between 0 and 10,000 bp")
 _VOLATILITY = Quantity("volatility", lambda v: v >= 0, "at least 0")
-# For each field that is a fraction: its key, the power of 10 of that key's unit, and how it is read.
+# For each field that is a fraction: its key, the power of 10 of that unit, and how it is read.
 _FRACTIONS = {
     "coupon": ("coupon_bp", 4, quantities.COUPON),
     "upfront": ("upfront_pct", 2, quantities.UPFRONT),
@@ -42,7 +42,8 @@ _MULTIPLE = re.compile(rf"(.*\d) ?({'|'.join(MULTIPLES)})", re.IGNORECASE)
 def terms_in(table: Table) -> list[Fields]:
     """By row. A blank cell is a term that is not given."""
     _check_cells(table)
-    columns = {x: _dates(table, x) for x in ("maturity", "start", "expiry") if x in table.fields}
+    dated = (x for x in ("maturity", "start", "expiry") if x in table.fields)
+    columns: dict[str, list[Any]] = {x: _dates(table, x) for x in dated}
     columns |= _strikes(table)
     for field, (key, power, quantity) in _FRACTIONS.items():
         columns[key] = [_scaled(x, power) for x in _fractions(table, [field], quantity)[:, 0]]

@@ -75,8 +75,9 @@ def require_writable(path: PathLike) -> None:
     write_atomically(path, " ", keep=False)
 
 
-def write_atomically(path: PathLike, text: str, *, keep: bool = True) -> None:
+def write_atomically(path: PathLike, content: str | bytes, *, keep: bool = True) -> None:
     """An interrupted write leaves any old file whole."""
+    data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     try:
         target = Path(path).resolve()  # so that a link stays a link
         if target.exists() and not target.is_file():
@@ -84,10 +85,8 @@ def write_atomically(path: PathLike, text: str, *, keep: bool = True) -> None:
         draft = target.with_name(f".{target.name[:32]}.{uuid.uuid4().hex}")
         with WRITING:
             try:
-                with draft.open(
-                    "w", encoding="utf-8", errors="backslashreplace", newline=""
-                ) as file:
-                    file.write(text)
+                with draft.open("wb") as file:
+                    file.write(data)
                     file.flush()
                     os.fsync(file.fileno())
                 if keep:

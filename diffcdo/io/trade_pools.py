@@ -84,7 +84,7 @@ class Pools:
         source = self.given.get(name, self.folder / name)
         if name not in self._unreadable:
             try:
-                return source if isinstance(source, Pool) else _members(source, self.options)
+                return source if isinstance(source, Pool) else members_of(source, self.options)
             except InputError as error:
                 self._unreadable[name] = str(error)
         raise InputError(self._unreadable[name])
@@ -94,7 +94,7 @@ class Pools:
             require_keys(table, ("file",), ("as_of", "where", "series"))
             require_type("file", table["file"], str, "the name of a file")
             own = {key: table[key] for key in ("as_of", "where") if key in table}
-            return _members(self.folder / table["file"], dataclasses.replace(self.options, **own))
+            return members_of(self.folder / table["file"], dataclasses.replace(self.options, **own))
         require_keys(table, ("members",), ("notionals", "series"))
         members = []
         for number, member in enumerate(list_of(table, "members", str | dict, "names or parts"), 1):
@@ -113,7 +113,7 @@ class Pools:
         return Trigger(pool, **place, fixed_recovery=number_of(fields, "fixed_recovery", None))
 
 
-def _members(source: Source, options: ReadOptions) -> Pool:
+def members_of(source: Source, options: ReadOptions) -> Pool:
     """As `read_pool`, but no date need be chosen if all have the same names and notionals."""
     table = read_table(source, POOL, options)
     if "date" in table.fields:

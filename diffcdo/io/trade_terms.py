@@ -100,7 +100,7 @@ def pool_trade(pool: Pool, terms: Fields, first: Fields) -> Tranche | NthToDefau
     kind = NthToDefault if "n" in terms else Tranche
     dated = {key: x for key, x in terms.items() if key != "series"}
     trade = kind(pool, **dated, fixed_recovery=number_of(first, "fixed_recovery", None))
-    return replace(trade, series=terms["series"])
+    return replace(trade, series=terms["series"]) if terms["series"] else trade
 
 
 def _option(row: Fields, pools: Pools, place: str, tables: Tables) -> IndexOption:

@@ -101,6 +101,14 @@ def _weighted(names: Any, notionals: Numbers) -> tuple[Any, Any]:
     return list(names.keys()), values if type(notionals) is float and notionals == 1 else notionals
 
 
+def same_weights(one: "Pool", other: "Pool") -> bool:
+    """Whether two pools of plain names hold each in the same proportion, in any order."""
+    if one.parts or other.parts or set(one.names) != set(other.names):
+        return False
+    first, second = (np.asarray(x.notionals)[np.argsort(x.names)] for x in (one, other))
+    return bool(np.allclose(first / first.sum(), second / second.sum()))
+
+
 def require_plain(pool: Pool, user: str) -> None:
     require_type("pool", pool, Pool, "a Pool")
     if pool.parts:

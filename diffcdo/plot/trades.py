@@ -7,7 +7,6 @@ import numpy as np
 
 from diffcdo.checks import InputError, Numbers, numbers, require_type, whole_number
 from diffcdo.engines.base import Engine
-from diffcdo.greeks.measures import Greeks
 from diffcdo.market.market import Market
 from diffcdo.market.pool import Pool
 from diffcdo.models.base import Model
@@ -18,6 +17,7 @@ from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import expected_payoffs, price
 from diffcdo.products.basket import NthToDefault
 from diffcdo.products.tranche import Tranche
+from diffcdo.risk.measures import Greeks
 from diffcdo.wording import printable
 
 _CORRELATIONS = (0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
@@ -101,7 +101,7 @@ def deltas(risk: Greeks, trade: int = 0, *, top: int = 20, ax: "Axes | None" = N
 
     Args:
         risk: what `greeks` gave.
-        trade: its place in the row, from 0.
+        trade: its place in the row, or among a book's `ids`, from 0.
         top: how many names to show.
         ax: the Matplotlib axes to draw on. By default, those of a new figure.
 
@@ -114,7 +114,8 @@ def deltas(risk: Greeks, trade: int = 0, *, top: int = 20, ax: "Axes | None" = N
         5Y 5-15%: the largest 6 of 6 deltas
     """
     require_type("risk", risk, Greeks, "the Greeks that `greeks` gives")
-    names, labels = risk._market.names, trade_labels(risk._trades, maturities=True)
+    names = risk._market.names
+    labels = getattr(risk, "ids", None) or trade_labels(risk._trades, maturities=True)
     trade = whole_number("trade", trade, least=0, most=len(labels) - 1)
     cs01 = np.reshape(risk.cs01.sum(-1), (len(labels), -1))[trade]
     errors = None

@@ -1,6 +1,5 @@
 """Explanations and histories as records and tables."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Iterator
 from typing import get_args
@@ -14,7 +13,7 @@ from diffcdo.daily.jumps import Jump
 from diffcdo.daily.positions import Status
 from diffcdo.report.fit_records import fit_record
 from diffcdo.report.records import rows_of
-from diffcdo.report.results import Record, ResultTable, trade_label
+from diffcdo.report.results import Record, ResultTable, chained, trade_label
 from diffcdo.report.tables import dated, table
 
 _METHODS = ("revaluation", "greeks")
@@ -121,10 +120,8 @@ def history_table(record: Record) -> ResultTable:
     more = "" if some == labels else f", with {len(some)} of {len(labels)} parameters"
     shown = ("date", "outcome", "rms_error_bp", "worst_error_bp", *some)
     shown += tuple(key for key in REMARKS if any(key in row for row in rows))
-    below = None
-    for detail in reversed(list(history_details(record))):
-        below = dataclasses.replace(detail, _below=below)
-    return ResultTable(f"The fit on each date{more}", rows, shown, ".5g", below)
+    fits = ResultTable(f"The fit on each date{more}", rows, shown, ".5g")
+    return chained([fits, *history_details(record)])
 
 
 def history_details(record: Record) -> Iterator[ResultTable]:

@@ -10,7 +10,6 @@ from diffcdo.analytics.counterparty import CounterpartyRisk
 from diffcdo.analytics.proxy import RiskEquivalent
 from diffcdo.books.risk import greeks
 from diffcdo.errors import InputError
-from diffcdo.greeks.measures import Greeks
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import on_host, take
@@ -21,6 +20,7 @@ from diffcdo.products.option import IndexOption
 from diffcdo.products.quotes import Quotes
 from diffcdo.products.valuation import Valuation
 from diffcdo.report.results import Record
+from diffcdo.risk.measures import Greeks
 
 
 def price_records(trades: Product, values: Valuation) -> list[Record]:
@@ -94,19 +94,39 @@ def risk_records(
 ) -> list[Record]:
     """Correlation and recovery risks are for one point, which is 0.01."""
     cs01 = np.asarray(risk.cs01)
-    totals = {"cs01": cs01.sum((1, 2)), "index_delta": risk.index_delta}
-    totals["proportional_index_delta"] = risk.proportional_index_delta
-    totals["traded_index_delta"] = risk.traded_index_delta
+    totals, by_name = measure_columns(risk, extras)
+    totals = {"cs01": cs01.sum((1, 2))} | totals
     parameters = model.correlation_parameters()
     slopes = [np.asarray(p.of(risk.model)) for p in parameters]
     surfaces = [p for p in parameters if p.role == "skew"]
     if slopes and not np.isnan(slopes[0]).all():  # as at a singular matrix of factors
         parallel = sum(np.reshape(x, (len(cs01), -1)).sum(1) for x in slopes)
         totals["correlation_point"] = parallel / 100
-    by_name: Record = {"hedge_notional": risk.hedge_notional}
     if risk.standard_error is not None:
         totals["cs01_standard_error"] = risk.standard_error.total_cs01
         by_name["cs01_standard_error"] = risk.standard_error.cs01_by_name
+    if any(p.role == "loading" for p in parameters):
+        by_loading = np.asarray(risk.correlation) / 100
+        by_name["loading_point"] = _in_market_order(model, market, by_loading)
+        totals["loading_point"] = totals.pop("correlation_point")
+    records = rows_of(**identity(trades), **totals)
+    for trade, record in enumerate(records):
+        columns = {key: np.asarray(values)[trade] for key, values in by_name.items()}
+        record["names"] = name_rows(market.names, market.tenors, cs01[trade], columns)
+        for number, surface in enumerate((p.owner(risk.model) for p in surfaces), start=1):
+            rows = strike_rows(surface, np.asarray(surface.correlations)[trade])
+            index = {"index": number} if len(surfaces) > 1 else {}
+            record.setdefault("strikes", []).extend(index | row for row in rows)
+        if rows := parameter_rows(model, take(risk.model, trade), "derivative"):
+            record["parameters"] = rows
+    return records
+
+
+def measure_columns(risk: Greeks, extras: Collection[str]) -> tuple[Record, Record]:
+    """The hedges and the `EXTRA_MEASURES` that are asked for: by trade, and by trade and name."""
+    deltas = ("index_delta", "proportional_index_delta", "traded_index_delta")
+    totals: Record = {key: getattr(risk, key) for key in deltas}
+    by_name: Record = {"hedge_notional": risk.hedge_notional}
     if "gamma" in extras:
         totals["index_gamma"] = risk.index_gamma
     if "recovery" in extras:
@@ -121,25 +141,16 @@ def risk_records(
         totals["expected_loss_delta"] = risk.expected_loss_delta
     if "theta" in extras:
         totals["theta"] = risk.theta
-    if any(p.role == "loading" for p in parameters):
-        by_loading = np.asarray(risk.correlation) / 100
-        by_name["loading_point"] = _in_market_order(model, market, by_loading)
-        totals["loading_point"] = totals.pop("correlation_point")
-    records = rows_of(**identity(trades), **totals)
-    for trade, record in enumerate(records):
-        columns = {key: np.asarray(values)[trade] for key, values in by_name.items()}
-        record["names"] = name_rows(market.names, market.tenors, cs01[trade], columns)
-        for number, surface in enumerate((p.owner(risk.model) for p in surfaces), start=1):
-            rows = rows_of(
-                maturity=[str(each) for each in surface.maturities for _ in surface.strikes],
-                strike_pct=as_typed(surface.strikes * len(surface.maturities), 100),
-                correlation_point=np.asarray(surface.correlations)[trade].ravel() / 100,
-            )
-            index = {"index": number} if len(surfaces) > 1 else {}
-            record.setdefault("strikes", []).extend(index | row for row in rows)
-        if rows := parameter_rows(model, take(risk.model, trade), "derivative"):
-            record["parameters"] = rows
-    return records
+    return totals, by_name
+
+
+def strike_rows(surface: Any, slopes: Any) -> list[Record]:
+    """The risk to each of a surface's base correlations."""
+    return rows_of(
+        maturity=[str(each) for each in surface.maturities for _ in surface.strikes],
+        strike_pct=as_typed(surface.strikes * len(surface.maturities), 100),
+        correlation_point=np.ravel(slopes) / 100,
+    )
 
 
 def name_risk_records(trades: Product, risk: Greeks) -> list[Record]:

@@ -7,6 +7,7 @@ import csv
 import dataclasses
 import io
 import json
+from collections.abc import Iterable
 from typing import Any, Literal
 
 from rich import box
@@ -15,6 +16,7 @@ from rich.table import Table
 from rich.text import Text
 
 from diffcdo.io.files import PathLike, write_atomically
+from diffcdo.report.workbook import write_workbook
 from diffcdo.wording import markup, printable
 
 Record = dict[str, Any]
@@ -23,7 +25,12 @@ COLUMNS = {
     "id": ("id", "s"),
     "date": ("date", "s"),
     "message": ("why", "s"),
+    "tag": ("tag", "s"),
+    "group": ("group", "s"),
     "trades": ("trades", ",d"),
+    "instrument": ("instrument", "s"),
+    "measure": ("measure", "s"),
+    "quote": ("quote", "s"),
     "name": ("name", "s"),
     "model": ("model", "s"),
     "reference": ("reference", "s"),
@@ -114,10 +121,12 @@ _WORDS = (
     "horizon",
     "source",
     "status",
+    "risk",
 )
 _MONEY = (
     *("amount", "total", "revaluation", "greeks", "defaults", "coupons", "carry", "rates"),
     *("recoveries", "spreads", "index_basis", "volatility", "trading", "unexplained"),
+    *("notional", "without_hedge", "with_hedge"),
 )
 _FORMS = {"discount_factor": ".6f", "rms_error_bp": ",.3f", "worst_error_bp": ",.3f"}
 
@@ -140,8 +149,10 @@ class ResultTable:
     title: str
     rows: list[Record]
     _shown: tuple[str, ...]
-    _other_form: str = ",.10g"  # of a column that has no format of its own
-    _below: "ResultTable | None" = None  # which is shown with it, but not exported
+    _other_form: str | None = ",.10g"  # of a column that has no format of its own
+    _below: "ResultTable | None" = None  # which is shown with it, and is a sheet of its workbook
+    _sheet: str = "Results"  # its name in a workbook
+    _most: int | None = None  # rows that are shown
 
     def to_frame(self) -> Any:
         """A pandas data frame."""
@@ -156,10 +167,8 @@ class ResultTable:
     def to_csv(self, path: PathLike | None = None) -> str:
         """The text, which is also written to any path. Text that a spreadsheet would take for a
         formula gets an apostrophe in front."""
-        rows, text = list(map(_flat, self.rows)), io.StringIO()
-        keys = list(dict.fromkeys(key for row in rows for key in row) or self._shown)
-        lines: list[list[Any]] = [keys, *([row.get(key) for key in keys] for row in rows)]
-        csv.writer(text, lineterminator="\r\n").writerows([map(_inert, line) for line in lines])
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\r\n").writerows(map(_inert, x) for x in self._lines())
         if path is not None:  # the mark tells Excel that it is UTF-8
             write_atomically(path, "\ufeff" * (not text.getvalue().isascii()) + text.getvalue())
         return text.getvalue()
@@ -170,6 +179,20 @@ class ResultTable:
         if path is not None:
             write_atomically(path, text)
         return text
+
+    def to_xlsx(self, path: PathLike) -> None:
+        """Writes a workbook, with a sheet for this table and for each that is shown below it. Text
+        stays text, even if it looks like a number or a formula."""
+        write_workbook(path, [(table._sheet, table._lines()) for table in self._chain()])
+
+    def _lines(self) -> list[list[Any]]:
+        """The keys, and then each row."""
+        rows = list(map(_flat, self.rows))
+        keys = list(dict.fromkeys(key for row in rows for key in row) or self._shown)
+        return [keys, *([row.get(key) for key in keys] for row in rows)]
+
+    def _chain(self) -> list["ResultTable"]:
+        return [self, *(self._below._chain() if self._below else ())]
 
     def __rich__(self) -> Table:
         result = Table(
@@ -188,10 +211,9 @@ class ResultTable:
 
     def __repr__(self) -> str:
         console = Console(file=io.StringIO(), width=10_000, color_system=None, force_jupyter=False)
-        table: ResultTable | None = self
-        while table is not None:
-            console.print(table)
-            table = table._below
+        for table in self._chain():
+            if table._most != 0:
+                console.print(table)
         return "\n".join(line.rstrip() for line in console.file.getvalue().splitlines())  # type: ignore[attr-defined]
 
     def _repr_html_(self) -> str:
@@ -207,10 +229,12 @@ class ResultTable:
         body = "".join(line("td", row) for row in self._cells())
         caption = f"<caption>{markup(self.title)}</caption>"
         below = self._below._repr_html_() if self._below else ""
-        return f"<table>{caption}\n<thead>{head}</thead><tbody>\n{body}</tbody></table>{below}"
+        own = f"<table>{caption}\n<thead>{head}</thead><tbody>\n{body}</tbody></table>"
+        return own * (self._most != 0) + below
 
     def _cells(self) -> list[list[str]]:
-        rows = (r | {"tranche": trade_label(r)} if "attach_pct" in r else r for r in self.rows)
+        rows = self.rows[: self._most]
+        rows = [r | {"tranche": trade_label(r)} if "attach_pct" in r else r for r in rows]
         forms = [(key, form) for key, (_, form) in zip(self._shown, self._columns(), strict=True)]
         return [[_cell(row.get(key), form) for key, form in forms] for row in rows]
 
@@ -222,6 +246,12 @@ class ResultTable:
             (heading, None if form == "s" and key in money else form)
             for key, heading, form in found
         ]
+
+
+def chained(tables: Iterable[ResultTable]) -> ResultTable:
+    """The first, with the others below it."""
+    first, *rest = tables
+    return dataclasses.replace(first, _below=chained(rest) if rest else None)
 
 
 def trade_label(record: Record) -> str:
@@ -260,7 +290,7 @@ def _inert(value: Any) -> Any:
     return "'" + value if risky else value
 
 
-def column(key: str, other_form: str) -> tuple[str, str | None]:
+def column(key: str, other_form: str | None) -> tuple[str, str | None]:
     """Any other key is spelt out."""
     heading = key.replace("_pct", "\n%").replace("_bp", "\nbp").replace("_", " ")
     form = "s" if key in _WORDS else None if key in _MONEY else _FORMS.get(key, other_form)

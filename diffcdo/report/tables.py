@@ -16,10 +16,12 @@ BOUNDS_TITLE = "The least and the most that the quotes allow"
 _MOST_ARBITRAGES = 10
 
 
-def table(title: str, records: list[Record], hidden: Collection[str] = ()) -> ResultTable:
+def table(
+    title: str, records: list[Record], hidden: Collection[str] = (), **layout: Any
+) -> ResultTable:
     present = {key for record in records for key in record} - {*hidden}
     present |= {"tranche"} if "attach_pct" in present else set()
-    return ResultTable(title, records, tuple(key for key in COLUMNS if key in present))
+    return ResultTable(title, records, tuple(key for key in COLUMNS if key in present), **layout)
 
 
 def price_table(title: str, records: list[Record]) -> ResultTable:

@@ -1,7 +1,7 @@
 """`tabulate`, which makes a table of any result."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,18 +11,21 @@ import numpy as np
 from diffcdo.analytics.counterparty import CounterpartyRisk
 from diffcdo.analytics.distribution import LossDistribution
 from diffcdo.analytics.proxy import RiskEquivalent
+from diffcdo.books.hedging import Hedge
+from diffcdo.books.risk import BookGreeks
 from diffcdo.books.valuation import BookValuation
 from diffcdo.calibration.bounds import PriceBounds
 from diffcdo.calibration.fit import Fit
+from diffcdo.choices import extra_measures
 from diffcdo.daily.explanation import Explanation
 from diffcdo.daily.history import History
 from diffcdo.errors import InputError
-from diffcdo.greeks.measures import Greeks
+from diffcdo.market.dates import listed
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
-from diffcdo.report import book_records, daily_records, fit_records, records
-from diffcdo.report.results import ResultTable
+from diffcdo.report import book_records, daily_records, fit_records, hedge_records, records
+from diffcdo.report.results import ResultTable, chained
 from diffcdo.report.tables import (
     BOUNDS_TITLE,
     VALUE_TITLE,
@@ -32,20 +35,34 @@ from diffcdo.report.tables import (
     quotes_table,
     table,
 )
+from diffcdo.risk.measures import Greeks
 
 Result = (
     Valuation | BookValuation | Greeks | Fit | LossDistribution | CounterpartyRisk | RiskEquivalent
-) | (PriceBounds | Explanation | History | Mapping[Any, LossDistribution])
+) | (PriceBounds | Hedge | Explanation | History | Mapping[Any, LossDistribution])
+
+_TOP = 10  # of a netted table's rows, those that are shown
 
 
-def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTable:
+def tabulate(
+    result: Result,
+    trades: Product | Book | None = None,
+    *,
+    by: str | None = None,
+    measures: str | Sequence[str] = (),
+) -> ResultTable:
     """A result as a table in market units, to print, to show in a notebook or to export.
 
     Args:
         result: `Greeks` give a row for each trade and name, a `Fit` one for each quote, an
-            `Explanation` one for each trade, and a `History` one for each date.
+            `Explanation` one for each trade, and a `History` one for each date. A book's Greeks
+            give one for each trade, with the netted risks in tables below.
         trades: those that were priced, which a `Valuation`, a `CounterpartyRisk` and price bounds
             need. A `BookValuation` has a row for each trade of its book, or else for each name.
+        by: a tag, for a row of totals for each of its values. A `BookValuation` and an
+            `Explanation` then need their book.
+        measures: for a book's Greeks, "all" or any of "gamma", "recovery", "rates",
+            "jump-to-default", "theta" and "hedge-ratio", which cost more to work out.
 
     Returns:
         The table.
@@ -55,6 +72,22 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
         >>> print(table.to_csv("prices.csv").split(",")[:3])
         ['maturity', 'attach_pct', 'detach_pct']
     """
+    if isinstance(result, BookGreeks):
+        record = book_records.risk_record(result, extra_measures(listed(measures)))
+        if by is not None:
+            return _grouped(record["results"], result._trades, by)
+        total, each, *netted = dated(list(book_records.book_tables(record, _TOP)), result._market)
+        return chained([each, total, *netted])
+    if measures:
+        raise InputError("measures are for the Greeks of a book")
+    if by is not None:
+        if not isinstance(result, BookValuation | Explanation):
+            raise InputError("by is for a book's values, Greeks or explanation, which have tags")
+        each = tabulate(result, trades)
+        causes = [x for x in each._shown if x not in ("id", "status")]
+        return _grouped(each.rows, trades, by, *[causes] * isinstance(result, Explanation))
+    if isinstance(result, Hedge):
+        return chained(hedge_records.hedge_tables(hedge_records.hedge_record(result), _TOP))
     if isinstance(result, Fit):
         record = fit_records.fit_record(result)
         quotes = dated(quotes_table(record), result.market)
@@ -94,3 +127,9 @@ def tabulate(result: Result, trades: Product | Book | None = None) -> ResultTabl
     if isinstance(result, Valuation):
         return price_table(VALUE_TITLE, records.price_records(trades, result))
     return table("Counterparty risk", records.counterparty_records(trades, result))
+
+
+def _grouped(rows: list[Any], book: Any, tag: str, *keys: Sequence[str]) -> ResultTable:
+    if not isinstance(book, Book) or not {row.get("id") for row in rows} <= set(book.ids):
+        raise InputError("a table by tag needs the book that was priced")
+    return book_records.groups_table(tag, book_records.group_records(rows, book, tag, *keys))

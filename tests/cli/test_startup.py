@@ -78,12 +78,12 @@ import inspect, sys
 import jax
 
 before = dict(jax.config.values)
-import diffcdo.greeks.quotes
+import diffcdo.risk.quotes
 import diffcdo as dc
 
 with jax.checking_leaks():
     jax.make_jaxpr(lambda: [getattr(dc, name) for name in dc.__all__] and None)()
-import diffcdo.greeks.jumps
+import diffcdo.risk.jumps
 from diffcdo import *
 
 assert inspect.isfunction(dc.greeks) and greeks is dc.greeks and plot.skew

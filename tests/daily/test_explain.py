@@ -388,3 +388,27 @@ def test_nine_days_of_ig45(history):
         now, then = (values(book, x.market, x.model) for x in (before, after))
         assert_within(result.total - result.cash, then - now, atol=1e-9)
         assert abs(result.greeks.unexplained).sum() < 0.02 * abs(result.total).sum()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:base correlation holds an arbitrage")
+def test_a_bespoke_s_hedge_removes_nine_tenths_of_its_daily_change_on_ig45(history):
+    fits = [fit for fit in history.fits.values() if not fit.caveats]
+    first = fits[0].market
+    widest = np.array(first.names)[np.argsort(first.survival(5.0))[:115]]
+    bespoke = dc.Tranche(dc.Pool(widest.tolist()), 0.04, 0.08, "2029-12-20", coupon=0.01)
+
+    def models(fit):
+        return {"index": fit, "bespoke": (fit.market.basis, dc.MappedBaseCorrelation(fit))}
+
+    own, hedged = [], []
+    for before, after in itertools.pairwise(fits):
+        hedge = dc.hedge(dc.Book({"bespoke": bespoke}), before.market, models(before)).book
+        trades = {"bespoke": bespoke} | dict(zip(hedge.ids, hedge.trades, strict=True))
+        days = ((fit.market, models(fit)) for fit in (before, after))
+        changes = dc.explain(dc.Book(trades, tags=hedge.tags), *days, greeks=False, by_name=False)
+        own.append(changes.total[0])
+        hedged.append(changes.total.sum())
+    print(np.array(own) * 1e7, np.array(hedged) * 1e7)
+    assert len(own) == 4
+    assert np.linalg.norm(hedged) < 0.1 * np.linalg.norm(own)

@@ -226,7 +226,7 @@ def test_the_command_line_maps_from_saved_fits(tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: dc.MappedBaseCorrelation(SURFACE), "must be a ReferenceIndex"),
+        (lambda: dc.MappedBaseCorrelation(SURFACE), "must be a Fit or a ReferenceIndex"),
         (lambda: dc.MappedBaseCorrelation(INDEX, "tlp"), "one of tranche-loss"),
         (lambda: dc.MappedBaseCorrelation(INDEX, extrapolation="cubic"), "one of flat, linear"),
         (

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.engines.base import Engine
-from diffcdo.greeks.quotes import QuoteSlopes, cs01_of, quote_slopes
 from diffcdo.market.curves import Curves
 from diffcdo.market.quoting import Quoting
 from diffcdo.numerics.arrays import BASIS_POINT, epsilon, library_for, on_host, replace
@@ -17,6 +16,7 @@ from diffcdo.pricing.jacobian import PV, Slopes, Weights, jacobian
 from diffcdo.pricing.prices import expected_payoffs
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.contract import Contract
+from diffcdo.risk.quotes import QuoteSlopes, cs01_of, quote_slopes
 
 
 def slopes_of(problem: Problem, *inputs: str, weights: Weights = PV) -> Slopes:

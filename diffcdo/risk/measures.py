@@ -13,19 +13,6 @@ from diffcdo.checks import InputError
 from diffcdo.display import on_request
 from diffcdo.engines.base import Engine
 from diffcdo.engines.choice import Preferred
-from diffcdo.greeks.derivatives import loss_ratios, parallel_convexity, sampled_slopes, slopes_of
-from diffcdo.greeks.fits import Exposure, NamedFit, fits_of, index_coupon, quote01_of, quote_labels
-from diffcdo.greeks.jumps import jumps_by_forcing, jumps_by_repricing
-from diffcdo.greeks.parameters import ByModel, GreekErrors
-from diffcdo.greeks.quotes import (
-    Hedges,
-    QuoteSlopes,
-    cs01_of,
-    hedges,
-    quote_slopes,
-    through_bootstrap,
-)
-from diffcdo.greeks.task import Task
 from diffcdo.market.market import Market
 from diffcdo.market.quoting import solve_hazards
 from diffcdo.models.parameters import Place
@@ -37,6 +24,19 @@ from diffcdo.pricing.preparation import PLAIN, Options
 from diffcdo.pricing.prices import expected_payoffs, priced, shaped
 from diffcdo.products.base import Product
 from diffcdo.products.valuation import Valuation
+from diffcdo.risk.derivatives import loss_ratios, parallel_convexity, sampled_slopes, slopes_of
+from diffcdo.risk.fits import Exposure, NamedFit, fits_of, index_coupon, quote01_of, quote_labels
+from diffcdo.risk.jumps import jumps_by_forcing, jumps_by_repricing
+from diffcdo.risk.parameters import ByModel, GreekErrors
+from diffcdo.risk.quotes import (
+    Hedges,
+    QuoteSlopes,
+    cs01_of,
+    hedges,
+    quote_slopes,
+    through_bootstrap,
+)
+from diffcdo.risk.task import Task
 
 
 class Greeks(ByModel):
