@@ -53,7 +53,9 @@ nav:
       - greeks.md
       - calibration.md
       - books.md
+      - hedging.md
       - daily.md
+      - desk.md
       - results.md
       - jax.md
       - extending.md

@@ -24,6 +24,7 @@ class Case(NamedTuple):
     peer: Peer | None = None
     fit_error: Callable[[dict[str, Any]], str] | None = None  # from the command's JSON
     by_default: bool = True
+    others: tuple[str, ...] = ()  # jobs that it is compared with, each in a process of its own
 
 
 def rms_error(fit: dict[str, Any]) -> str:
@@ -65,6 +66,7 @@ CASES = {
     "huge": Case("large-pools", "large 12500"),
     "large-exact": Case("large-pools", "large 1250 Exact"),
     "book": Case("books", "book 200"),
+    "desk": Case("desk", "desk 200", others=("one_tranche index", "one_tranche bespoke")),
     "fit-surface": Case(
         "fits",
         f"{FIT_IG45} --stochastic-recovery=markdown",

@@ -183,6 +183,7 @@ def main(baseline: Path) -> None:
             continue
         try:
             run = runs[name] = measure(case, CHECKOUT)
+            run["others"] = [measure(case._replace(job=job), CHECKOUT) for job in case.others]
             if case.peer:
                 faults += [f"{name}, {x}" for x in against_peer(case, run)]
             print(*tables.table_of(name, run), sep="\n", flush=True)

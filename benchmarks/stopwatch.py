@@ -44,6 +44,10 @@ class Stopwatch:
         """Adds a remark to the last step."""
         next(reversed(self.steps.values()))["note"] = text
 
+    def against(self, label: str, scale: float = 1) -> None:
+        """Names the step that the last is compared with, and how many times as much work it has."""
+        next(reversed(self.steps.values()))["against"] = (label, scale)
+
     def keep(self, name: str, values: Any) -> None:
         self.results[name] = values.ravel().tolist() if hasattr(values, "ravel") else list(values)
 

@@ -69,6 +69,25 @@ def relative_rows(name: str, run: Run) -> Iterable[Row]:
         yield row | {"warm": duration(step["warm_cpu"]), "ratio": figure(step["warm_cpu"] / first)}
 
 
+def compared_rows(name: str, run: Run) -> Iterable[Row]:
+    """Steps from several processes. One that was repeated has its warm times."""
+    runs = [*run["others"], run]
+    times = {
+        label: (x.get("warm_cpu", x["cpu"]), x.get("warm", x["wall"]))
+        for each in runs
+        for label, x in each["steps"].items()
+    }
+    for each in runs:
+        for label, step in each["steps"].items():
+            other, scale = step.get("against", (None, 1))
+            row = {"job": label, "CPU time": duration(times[label][0])}
+            row |= {"wall time": duration(times[label][1]), "compared with": other or ""}
+            for k, heading in enumerate(("CPU ratio", "wall ratio")):
+                row[heading] = figure(times[label][k] / times[other][k] / scale) if other else ""
+            last = label == next(reversed(each["steps"]))
+            yield row | {"peak memory": memory(each) if last else ""}
+
+
 def error_rows(name: str, run: Run) -> Iterable[Row]:
     for label, step in run["steps"].items():
         spread, cs01 = (f"{x:.0e}".replace("e-0", "e-") for x in step["errors"])
@@ -82,6 +101,7 @@ LAYOUTS: dict[str, Callable[[str, Run], Iterable[Row]]] = {
     "morning": step_rows,
     "dic-risk": step_rows,
     "survival-risk": step_rows,
+    "desk": compared_rows,
     "own-copula": relative_rows,
     "float32": error_rows,
 }

@@ -60,7 +60,7 @@ def solve(
 
     Examples:
         >>> print(dc.solve(tranches, market, model, "detach", par_spread=[0.1, 0.05]).round(4))
-        [0.1977 0.3692]
+        [0.1874 0.3428]
     """
     require_type("trades", trades, Tranche, "a Tranche")
     if (par_spread is None) == (upfront is None):

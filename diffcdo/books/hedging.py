@@ -116,7 +116,7 @@ def hedge(
     Examples:
         >>> bespoke = dc.Tranche(dc.Pool(["B", "C", "D", "E", "F"]), 0.05, 0.15, "5Y", notional=1e7)
         >>> print(dc.hedge(bespoke, fit.market, dc.MappedBaseCorrelation(fit)).notionals.round(-4))
-        [0. 0. 0.]
+        [-6010000. -4880000.  3190000.]
     """
     require_type("trades", trades, Book | Product, "a Book, or trades like a Tranche")
     if is_tracing():

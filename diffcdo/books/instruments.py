@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffcdo.books.exposures import exposures
 from diffcdo.books.markings import Marking, Models, marked
 from diffcdo.books.risk import BookGreeks
 from diffcdo.books.valuation import error_list
@@ -50,7 +51,8 @@ def instruments_of(
     quoted = {x.label: x for x in _quoted(fits, market, models, engine)}
     given = ("quotes" if fits else "names") if given is None else given
     found: list[Instrument] = []
-    for each in given if isinstance(given, list | tuple | np.ndarray) else [given]:
+    given = given if isinstance(given, list | tuple | np.ndarray) else [given]
+    for each in given:
         if isinstance(each, Book | Product | Mapping):
             found += _traded(each, market, models, engine)
         elif not isinstance(each, str):
@@ -58,13 +60,21 @@ def instruments_of(
         elif each == "quotes" and quoted:
             # A quote that the model did not fit is left unused, unless it is asked for by itself.
             found += [x._replace(idle=x.column is None) for x in quoted.values()]
-        elif each == "names":
-            held = np.array(market.names)[np.asarray(risk.cs01).any((0, 2))]
-            found += [_single_name(name, market, quoted) for name in held.tolist()]
-        else:
+        elif each != "names":
             found.append(quoted.get(each) or _single_name(normal_name(each), market, quoted))
+    if any(isinstance(each, str) and each == "names" for each in given):
+        found += [_single_name(name, market, quoted) for name in _names_at_risk(risk, found)]
     distinct_names([x.label for x in found], "instrument")
     return found
+
+
+def _names_at_risk(risk: BookGreeks, others: list[Instrument]) -> list[str]:
+    """Those that the trades or the other instruments have risk to."""
+    names, amounts = exposures(risk, "cs01")
+    pools = {id(pool): pool for x in others if (pool := getattr(x.trade, "pool", None))}
+    held = {name for pool in pools.values() for name in pool.names}
+    held -= set(defaulted_names(risk._market))
+    return [name for name, x in zip(names, amounts.any(0), strict=True) if x or name in held]
 
 
 def _quoted(

@@ -56,9 +56,9 @@ class BookGreeks(Greeks):
         errors: for each id that is left out, the reason.
 
     Examples:
-        >>> risk = dc.greeks(dc.read_book("book.toml"), market, fit)
+        >>> risk = dc.greeks(dc.read_book("book.toml"), market, model)
         >>> print(risk.ids, risk.net("cs01").sum().round())
-        ('mezzanine', 'hedge') 0.0
+        ('mezzanine', 'hedge') -2064.0
     """
 
     _each: tuple[Greeks, ...] = eqx.field(repr=False)

@@ -17,6 +17,7 @@ from diffcdo.report.records import (
     price_records,
     rows_of,
     strike_rows,
+    without_noise,
 )
 from diffcdo.report.results import Record, ResultTable
 from diffcdo.report.tables import VALUE_TITLE, table
@@ -92,7 +93,7 @@ def _to_the_models(risk: BookGreeks, trades: Any) -> Record:
         for row in strike_rows(x.owner, x.slopes[trades].sum(0))
     ]
     quote01 = np.asarray(risk.quote01)[trades].sum(0) if risk.quotes else []
-    quotes = rows_of(quote=risk.quotes, quote01=quote01)
+    quotes = rows_of(quote=risk.quotes, quote01=without_noise(quote01))
     return {
         "strikes": [row for row in strikes if row["correlation_point"]],
         "quotes": [row for row in quotes if row["quote01"]],

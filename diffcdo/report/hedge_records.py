@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from diffcdo.books.hedging import Hedge
-from diffcdo.report.records import rows_of
+from diffcdo.report.records import rows_of, without_noise
 from diffcdo.report.results import Record, ResultTable
 from diffcdo.report.tables import table
 
@@ -12,11 +12,12 @@ _RISK_KEYS = ("risk", "without_hedge", "with_hedge")
 
 def hedge_record(hedge: Hedge) -> Record:
     """`risks` has those that were to be `offset`, and then the others that are measured."""
-    risks = [
-        {"measure": measure, "risk": label, "without_hedge": before, "with_hedge": after}
-        | {"offset": k < len(hedge.risks)}
-        for k, ((measure, label), before, after) in enumerate(hedge._every_risk())
-    ]
+    every, risks = hedge._every_risk(), []
+    for measure in dict.fromkeys(label[0] for label, *_ in every):
+        labels, *amounts = zip(*(risk for risk in every if risk[0][0] == measure), strict=True)
+        before, after = without_noise(amounts)
+        rows = rows_of(risk=[x[1] for x in labels], without_hedge=before, with_hedge=after)
+        risks += [{"measure": measure, **row, "offset": labels[0] in hedge.risks} for row in rows]
     return {
         "message": hedge.message,
         "results": rows_of(instrument=hedge.instruments, notional=hedge.notionals),
@@ -29,7 +30,7 @@ def hedge_tables(record: Record, top: int) -> Iterator[ResultTable]:
     """Instruments that are not traded come last, and are not shown."""
     rows = sorted(record["results"], key=lambda row: not row["notional"])
     traded = max(sum(bool(row["notional"]) for row in rows), 1)
-    title, shown = "Protection to buy; sell it where negative", ("instrument", "notional")
+    title, shown = "Protection to buy", ("instrument", "notional")
     yield ResultTable(title, rows, shown, _sheet="Hedge", _most=traded)
     for measure, offset in {row["measure"]: row["offset"] for row in record["risks"]}.items():
         rows = [row for row in record["risks"] if row["measure"] == measure]

@@ -12,7 +12,7 @@ from diffcdo.books.risk import greeks
 from diffcdo.errors import InputError
 from diffcdo.market.market import Market
 from diffcdo.models.base import Model
-from diffcdo.numerics.arrays import on_host, take
+from diffcdo.numerics.arrays import epsilon, on_host, take
 from diffcdo.pricing.prices import price
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.cds import Cds, CdsIndex
@@ -215,6 +215,12 @@ def quote_risk_records(quotes: Quotes, risk: Greeks) -> list[list[Record]]:
 
 def identity(trades: Product | Quotes) -> Record:
     return {"maturity": list(map(str, trades.maturity)), **trades.labels()}
+
+
+def without_noise(amounts: Any) -> np.ndarray:
+    """With 0 for those that are only the rounding error of the largest."""
+    sizes = np.abs(amounts)
+    return np.where(sizes <= epsilon() ** 0.7 * sizes.max(initial=0), 0.0, amounts)
 
 
 def rows_of(**columns: Any) -> list[Record]:

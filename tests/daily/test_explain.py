@@ -409,6 +409,5 @@ def test_a_bespoke_s_hedge_removes_nine_tenths_of_its_daily_change_on_ig45(histo
         changes = dc.explain(dc.Book(trades, tags=hedge.tags), *days, greeks=False, by_name=False)
         own.append(changes.total[0])
         hedged.append(changes.total.sum())
-    print(np.array(own) * 1e7, np.array(hedged) * 1e7)
     assert len(own) == 4
     assert np.linalg.norm(hedged) < 0.1 * np.linalg.norm(own)

@@ -52,8 +52,8 @@ def printed_by(language, code, names):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(code, names)
         return printed.getvalue()
-    if language == "toml":  # test_trade_files prices these
-        assert tomllib.loads(code)["trades"]
+    if language == "toml":  # test_trade_files prices those of trades
+        assert tomllib.loads(code)
     elif language == "csv":
         Path("block.csv").write_text(code)
         run("check", "block.csv")

@@ -169,10 +169,12 @@ def kernel_for(job: Job) -> Exact:
     notionals = take(held.notionals, held.present.nonzero()[0])
     pools = [(notionals, job.recoveries.means), *job.model.other_pools]
     pools += [] if fixed is None else [(notionals, fixed)]
-    if job.recoveries.varying == "notionals" or is_traced(pools):
+    if is_traced(pools):
         return _EITHER
     sides = ((np.asarray(n), np.asarray(r)) for n, r in pools if len(n) > _MOST_ENUMERATED)
     odd = [odd_names(n * share) for n, r in sides for share in (1 - r, r)]
+    if job.recoveries.varying == "notionals":  # a name that defaults is one odd name more, or fewer
+        odd = [count + change for count in odd for change in (-1, 1)]
     if not odd or min(odd) <= ODD_NAMES < max(odd):
         return _EITHER
     return _LATTICE if max(odd) > ODD_NAMES else _COUNTED if max(odd) else _HOMOGENEOUS

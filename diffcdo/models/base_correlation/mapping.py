@@ -39,10 +39,12 @@ from diffcdo.numerics.arrays import einsum, epsilon, replace, take
 from diffcdo.numerics.derivatives import implicit
 from diffcdo.numerics.loops import map_each
 from diffcdo.numerics.roots import find_root
+from diffcdo.numerics.sizes import filled, padded_names
 
 # The index's skew is carried down to this share of its first strike, 0.5% for 3%, and that point is
 # mapped too. On Lehman's pools, twelve such points move the 0-3% by at most 0.21 points more.
 _LOWEST_STRIKE = 1 / 6
+_FEW_NAMES = 12  # so many are enumerated, and each spare one would double the work
 
 
 class Source(NamedTuple):
@@ -50,7 +52,7 @@ class Source(NamedTuple):
 
     surface: Surface
     holdings: Holdings  # with no flags for spare places, which would have no derivative
-    curves: Curves  # of its names that are alive
+    curves: Curves  # of its names that are alive, and of spare ones, so that indices share programs
 
 
 class SkewMapping(eqx.Module):
@@ -155,7 +157,7 @@ def _mapped_skews(bespoke: _Pool, source: Source, method: Method) -> Skew:
     """The index's skew at each distinct maturity, with its strikes moved to the bespoke pool."""
     horizons = bespoke.payoff.dates.horizons
     skews = jax.vmap(_index_skew, (None, 0))(source, horizons)
-    holdings = source.holdings._replace(present=np.ones(len(source.curves.hazards), bool))
+    holdings = source.holdings._replace(present=source.holdings.notionals > 0)
     held = replace(bespoke.payoff, holdings=holdings, fixed_recovery=None)
     index = _Pool(held, source.curves, bespoke.engine)
     strikes = jnp.maximum(skews.strikes - held.realised[0], 0)
@@ -363,6 +365,7 @@ def _source(index: ReferenceIndex, bespoke: Layout, extrapolation: Extrapolation
             f"an index's market is for {layout.date}, but the pool's for {bespoke.date}"
         )
     alive, holdings = holdings_of(index.pool.names, index.pool.notionals, index.market)
-    curves = curves_of(index.market, layout).select(layout.rows(alive))
+    size = padded_names(len(alive), coarse=True) if len(alive) > _FEW_NAMES else len(alive)
+    curves = curves_of(index.market, layout).select(layout.rows(alive)[filled(len(alive), size)])
     surface = replace(index.surface.resolve(layout), extrapolation=extrapolation)
-    return Source(surface, holdings._replace(present=None), curves)
+    return Source(surface, holdings.resized(size)._replace(present=None), curves)
