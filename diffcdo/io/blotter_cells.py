@@ -214,6 +214,13 @@ def _warn_of_amounts(table: Table, found: list[Fields], directed: bool) -> None:
     signs = {x.currency for cell in cells for x in readings(cell).values()} - {""}
     if len(signs) > 1:
         table.warn(f"has amounts in {' and '.join(sorted(signs))}, which are not converted")
+    rows = zip(table.rows, found, strict=True)
+    blank = [
+        row for row, x in rows if "coupon_bp" not in x and row.line not in (table.faults or {})
+    ]
+    if blank and "coupon" in table.fields:
+        more = f", as in {len(blank) - 1:,} more rows" * (len(blank) > 1)
+        table.cell_warning(blank[0], "coupon", f"so is taken as 0{more}. If that is meant, write 0")
     paid = [(x["upfront_amount"], x.get("notional", 0)) for x in found if x.get("upfront_amount")]
     if directed and all(x > 0 for x, _ in paid) and any(size < 0 for _, size in paid):
         table.warn(

@@ -120,7 +120,8 @@ def _finite(columns: Record) -> Record:
 def trades_table(records: list[Record]) -> ResultTable:
     """Without what only exports have room for."""
     every = table(VALUE_TITLE, records)._shown
-    shown = tuple(key for key in _SHOWN if key in every)
+    hidden = "par_spread_bp" if {*_EXTRAS} & {*every} else None  # which leaves a page room for them
+    shown = tuple(key for key in _SHOWN if key in every and key != hidden)
     return ResultTable(VALUE_TITLE, records, shown, _sheet="Trades")
 
 

@@ -92,7 +92,7 @@ COLUMNS = {
     "cs01_standard_error": ("standard\nerror", ".2g"),
     "proxy_cs01": ("proxy's\nCS01", None),
     "index_delta": ("index\ndelta", None),
-    "traded_index_delta": ("in the traded\nindex", None),
+    "traded_index_delta": ("traded index\ndelta", None),
     "proportional_index_delta": ("proportional\nindex delta", None),
     "index_gamma": ("index\ngamma", None),
     "hedge_notional": ("hedge\nnotional", None),
@@ -183,12 +183,18 @@ class ResultTable:
     def to_xlsx(self, path: PathLike) -> None:
         """Writes a workbook, with a sheet for this table and for each that is shown below it. Text
         stays text, even if it looks like a number or a formula."""
-        write_workbook(path, [(table._sheet, table._lines()) for table in self._chain()])
+        write_workbook(
+            path, [(table._sheet, table._lines(table._shown)) for table in self._chain()]
+        )
 
-    def _lines(self) -> list[list[Any]]:
-        """The keys, and then each row."""
+    def _lines(self, first: tuple[str, ...] = ()) -> list[list[Any]]:
+        """The keys, and then each row. The strikes stand for a `first` key "tranche"."""
         rows = list(map(_flat, self.rows))
         keys = list(dict.fromkeys(key for row in rows for key in row) or self._shown)
+        order = [
+            x for k in first for x in (["attach_pct", "detach_pct"] if k == "tranche" else [k])
+        ]
+        keys.sort(key=lambda key: order.index(key) if key in order else len(order))
         return [keys, *([row.get(key) for key in keys] for row in rows)]
 
     def _chain(self) -> list["ResultTable"]:

@@ -28,7 +28,7 @@ def write_workbook(path: PathLike, sheets: Iterable[tuple[str, list[list[Any]]]]
             made = WriteOnlyCell(sheet, value)
             made.number_format = form
         if bold:
-            made.font = Font(bold=True)
+            made.font = Font("Calibri", 11, bold=True)
         return made
 
     sheets = list(sheets)

@@ -20,7 +20,7 @@ id,pool,index,name,attach_pct,detach_pct,n,start,maturity,expiry,side,strike_bp,
 coupon_bp,upfront_pct,upfront_amount,notional,fixed_recovery,desk,Model
 spot,ig.csv,,,3,7,,,2030-12-20,,,,,100,12.5,,-1e7,,NA,ig
 forward,ig.csv,,,0,0.5%,,2027-12-20,2030-12-20,,,,,500,,250000,1e6,0.2,EU,
-basket,even,,,,,2,,2030-12-20,,,,,,,,5e6,,,
+basket,even,,,,,2,,2030-12-20,,,,,0,,,5e6,,,
 cds,,,B,,,,,2030-12-20,,,,,100,,-1500,2e6,,,
 index,,ig.csv,,,,,,2030-12-20,,,,,100,,,3e7,,,
 option,,ig.csv,,,,,,2030-12-20,2026-03-18,Payer,60,45,100,,,1e8,,,
@@ -172,6 +172,8 @@ def test_what_could_be_read_two_ways_is_not_guessed(write):
     text = "pool,tranche,maturity,side,notional,upfront_amount\nig.csv,0-3,2030-12-20,sell,9,3\n"
     with pytest.warns(UserWarning, match="One that was received must be negative"):
         dc.read_book(write(text))
+    with pytest.warns(UserWarning, match="row 2.*column 'coupon_bp' is .* so is taken as 0"):
+        dc.read_book(write(changed(",100,", ",,")))
     book = dc.read_book(write(changed("0-3", "", text.replace("sell", "buy"))))
     assert "If it is an index, say so" in book.errors["trade 1"]
 
