@@ -70,6 +70,8 @@ def numbers(
             keys = [labels[axis][i] if labels else str(i) for axis, i in enumerate(index)]
             place = f"[{', '.join(keys)}]" if keys else ""
             raise InputError(f"{argument}{place} is {array[tuple(index)]:g}, but must be {rule}")
+        with jax.core.eval_context():  # or `jit` would hide it from the choice of an engine
+            return jnp.asarray(array, dtype=jnp.result_type(float))
     return jnp.asarray(array, dtype=jnp.result_type(float))
 
 

@@ -146,7 +146,7 @@ def _summed(payoff: Payoff, wide: JointDefaults, engine: ScenarioEngine) -> Expe
     paths = followed.scenarios
 
     def seller(step: int) -> Float[Array, "date scenario"]:
-        return jax.lax.map(lambda date: _of_seller(date[0], date[1], wide), followed.shifted(step))
+        return map_each(lambda date: _of_seller(date[0], date[1], wide), followed.shifted(step))
 
     def weighted(weights: Array) -> Expected:
         scenarios = Scenarios(weights, paths.factors, _Others(paths.conditional))
@@ -172,7 +172,7 @@ def _observe(
     def seller(date: Array) -> Float[Array, " path"]:
         return _of_seller(*paths.at(date), wide)
 
-    gone = jax.lax.map(seller, jnp.arange(len(free)))
+    gone = map_each(seller, jnp.arange(len(free)))
     weights = _seller_weights(jnp.roll(gone, 1, 0), gone, jnp.roll(gone, -1, 0))
     changes = _changes(jnp.moveaxis(free, 0, 2)[None] * weights[:, None, None])
     return jnp.stack([free, jnp.moveaxis(changes, 2, 0)], axis=1), control

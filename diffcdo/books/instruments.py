@@ -74,7 +74,7 @@ def _names_at_risk(risk: BookGreeks, others: list[Instrument]) -> list[str]:
     pools = {id(pool): pool for x in others if (pool := getattr(x.trade, "pool", None))}
     held = {name for pool in pools.values() for name in pool.names}
     held -= set(defaulted_names(risk._market))
-    return [name for name, x in zip(names, amounts.any(0), strict=True) if x or name in held]
+    return [name for name, x in zip(names, amounts.T, strict=True) if x.any() or name in held]
 
 
 def _quoted(

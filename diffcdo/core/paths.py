@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from diffcdo.core.scenarios import Barriers, Conditional
 from diffcdo.numerics.arrays import einsum, take
 from diffcdo.numerics.derivatives import batched_with
+from diffcdo.numerics.loops import map_each
 
 PathPayoff = Callable[[Float[Array, "sum state"]], Float[Array, "*payoff state"]]
 
@@ -49,12 +50,11 @@ class SimulatedPaths(NamedTuple):
     def by_date(self, work: Callable[[Array], Any], dates: np.ndarray) -> Any:
         """Stacks `work(date)`, each of whose arrays has a last axis of paths."""
 
-        @jax.checkpoint
         def weighted(date: Array) -> Any:
             ratios = self.drawn.at(date).ratios
             return jax.tree.map(lambda x: x * jnp.broadcast_to(ratios, x.shape), work(date))
 
-        return jax.lax.map(weighted, dates)
+        return map_each(weighted, dates)
 
 
 class Amounts(NamedTuple):

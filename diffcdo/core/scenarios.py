@@ -6,13 +6,12 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffcdo.numerics.arrays import einsum, epsilon, replace
 from diffcdo.numerics.devices import across_devices
-from diffcdo.numerics.loops import apart, row_sums
+from diffcdo.numerics.loops import apart, map_each, row_sums
 from diffcdo.numerics.special import normal_call, normal_quantile
 
 BLOCK = 16  # scenarios that an engine sees at once: few enough for its work to stay in cache
@@ -97,12 +96,11 @@ class Scenarios(eqx.Module):
     continuous: ClassVar[bool] = False
 
     def total(
-        self, weighted_sum: Callable[[Any, Float[Array, " block"]], Array], size: int = 2**14
+        self, weighted_sum: Callable[[Any, Float[Array, " block"]], Array]
     ) -> Float[Array, "date ..."]:
         """Adds up `weighted_sum(p, weights)` over blocks of scenarios, at each date.
 
         `p` holds the conditional default probabilities by name and scenario, or else `Outcomes`.
-        `size` is about how many numbers the sum holds for each scenario.
         """
 
         def in_blocks(x: Array) -> Float[Array, "date block scenario ..."]:
@@ -114,7 +112,7 @@ class Scenarios(eqx.Module):
 
         def some_dates(dates: Any) -> Array:
             conditional, blocks = dates
-            return row_sums(blocks[1].any(2), one_block, conditional, blocks, BLOCK * size)
+            return row_sums(blocks[1].any(2), one_block, conditional, blocks)
 
         blocks = (in_blocks(self.factors), in_blocks(self.weights))
         return across_devices(some_dates, (self.conditional, blocks))
@@ -122,7 +120,7 @@ class Scenarios(eqx.Module):
     def means(self, amounts: Float[Array, " name"]) -> Float[Array, "date scenario"]:
         """E[L | factors], where L sums the amounts of the names in default."""
         dates = (self.conditional, self.factors)
-        return jax.lax.map(lambda date: moments(date[0](date[1]), amounts)[0], dates)
+        return map_each(lambda date: moments(date[0](date[1]), amounts)[0], dates)
 
     def normal_excess(
         self, amounts: Array, strikes: Array, wanted: Bool[Array, " strike"]

@@ -1,6 +1,7 @@
 """The one place where an engine is chosen. Each candidate is asked in turn, and may refuse."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -13,7 +14,7 @@ from diffcdo.core.estimate import Estimate
 from diffcdo.core.payoff import Payoff
 from diffcdo.engines.accuracy import ALLOWED_ERROR, PoolLosses, pool_losses, warn_if_above_allowed
 from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job, Refusal
-from diffcdo.engines.exact.engine import Exact, is_exact_for, kernel_for
+from diffcdo.engines.exact.engine import MOST_ENUMERATED, Exact, is_exact_for, kernel_for
 from diffcdo.engines.moments import ConditionalNormal, SemiAnalytic
 from diffcdo.engines.quadrature import too_many_factors
 from diffcdo.engines.saddlepoint.accuracy import estimated_error
@@ -23,6 +24,7 @@ from diffcdo.numerics.arrays import replace
 
 USUAL_PATHS = 2**16
 _QUADRATURE_ERROR = 1e-6  # in expected tranche loss, where only the sum over the factors errs
+_SAFE_ERROR = 1e-5  # estimated for equal spreads, which leaves room for any others
 _QUICK_NAMES = 512  # up to here, an exact kernel that splits no loss is quick enough to keep
 _FEW_NAMES = 64  # below this, a recovery that moves with the factor needs close scenarios
 _CLOSE = (1024, 4096, 16384)  # the sizes of pool whose scenarios are taken for that
@@ -113,8 +115,8 @@ def _planned(engine: Engine, job: Job) -> Engine:
 class ExactOrSaddlepoint(Exact):
     """`Saddlepoint()` wherever that is as accurate as `Exact()` is said to be, and else `Exact()`.
 
-    The choice rests on the pool and the strikes, and not on the model's parameters. If `jit` hides
-    those, it is exact.
+    The choice rests on the pool and the strikes, and not on the model's parameters. If `jit` or
+    `vmap` hides what it rests on, there is a warning.
     """
 
     label: ClassVar[str] = "default"  # of a fit. A result has that of the engine that ran
@@ -124,12 +126,16 @@ class ExactOrSaddlepoint(Exact):
             return super().plan(job)
         kernel, stochastic = kernel_for(job), job.recoveries.stochastic
         quick = kernel.counted and len(job.recoveries.names) <= _QUICK_NAMES
-        pools = None if quick and not stochastic else pool_losses(job)
+        pools = [] if quick and not stochastic else pool_losses(job)
+        if pools is None and len(job.recoveries.names) > MOST_ENUMERATED:
+            _warn_of_hidden("notionals, strikes or recoveries", "Exact()", "Saddlepoint()")
         if not pools or not pools[0].strikes.size:
             return kernel.affordable(job)
         own = pools[0]
         granularity = _granularity(own) if stochastic and len(own.losses) == 1 else None
         if _saddlepoint_serves(pools, stochastic):
+            if job.hazards is None and max(map(estimated_error, pools)) > _SAFE_ERROR:
+                _warn_of_hidden("spreads", "Saddlepoint()", "Exact()")
             return replace(_SADDLEPOINT.sized(job, pools), granularity=granularity)
         if stochastic:
             kernel = replace(kernel, granularity=granularity, _fineness=_fineness(own, granularity))
@@ -137,6 +143,15 @@ class ExactOrSaddlepoint(Exact):
 
 
 DEFAULT = ExactOrSaddlepoint()
+
+
+def _warn_of_hidden(inputs: str, taken: str, other: str) -> None:
+    warnings.warn(
+        f"the default engine depends on the {inputs}, which jit or vmap hides here. It is {taken}, "
+        f"but outside it may be {other}, as that result's `engine` says. Pass engine={taken} or "
+        f"engine={other} to settle it",
+        stacklevel=2,
+    )
 
 
 def _saddlepoint_serves(pools: list[PoolLosses], stochastic: bool) -> bool:

@@ -71,7 +71,7 @@ class Sample(NamedTuple):
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(moments, batch, batch))
             return jax.lax.scan(add, zeros, jnp.arange(chunks))[0]
 
-        means = shared_loop(one_batch, self._batches(), self._held())
+        means = shared_loop(one_batch, self._batches())
         if not controlled:
             return means[0]
         values, control, product, square = means
@@ -90,16 +90,12 @@ class Sample(NamedTuple):
             return observe(paths), paths.weights
 
         places = jnp.meshgrid(self._batches(), jnp.arange(self._sizes()[0]))
-        values, weights = shared_loop(one, tuple(x.ravel() for x in places), self._held())
+        values, weights = shared_loop(one, tuple(x.ravel() for x in places))
         return values.ravel(), weights.ravel() / weights.sum()
 
     def _batches(self) -> Int[Array, " batch"]:
         count, part = self.batches, self.part
         return jnp.arange(count) if part is None else part + PARTS * jnp.arange(count // PARTS)
-
-    def _held(self) -> int:
-        """Roughly the numbers that a chunk holds, with its derivatives."""
-        return 32 * self.names * self._sizes()[1]
 
     def _sizes(self) -> tuple[int, int]:
         """The chunks in a batch, and the paths in a chunk."""

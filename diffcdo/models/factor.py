@@ -101,7 +101,7 @@ class BoundFactorModel(BoundModel):
     def pair_probabilities(self, marginals: Marginals) -> Float[Array, "date name name"]:
         """The probability that both of two names are in default."""
         rule, names = self.scenarios(marginals.for_standard_pool()), len(marginals.present)
-        pairs = rule.total(lambda p, weights: einsum("is,js->ij", p * weights[None], p), names**2)
+        pairs = rule.total(lambda p, weights: einsum("is,js->ij", p * weights[None], p))
         return jnp.where(np.eye(names)[None], marginals.probabilities[:, None], pairs)
 
     def defaults(self, payoff: Payoff, curves: Curves) -> "FactorDefaults":

@@ -78,8 +78,10 @@ def on_host(tree: Tree) -> Tree:
 
 
 def on_device(tree: Tree) -> Tree:
-    """With JAX arrays in place of NumPy's. Unlike `jnp.asarray`, this never compiles."""
-    return _map_numbers(jax.device_put, tree)
+    """With JAX arrays in place of NumPy's. Unlike `jnp.asarray`, this never compiles, and
+    within `jit` it leaves a known value known."""
+    with jax.core.eval_context():
+        return _map_numbers(lambda x: x if _is_tracer(x) else jax.device_put(x), tree)
 
 
 def take(tree: Tree, index: Any) -> Tree:

@@ -1,4 +1,4 @@
-"""Loops that suit the device in use, and work that is shared among several."""
+"""Work that is shared among several devices."""
 
 import math
 from collections.abc import Callable
@@ -9,27 +9,9 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from diffcdo.numerics.arrays import take
+from diffcdo.numerics.loops import map_each
 
-# The platform whose layout to trace, if it is not the one that JAX runs on.
-LAYOUT_FOR = jax.make_user_context(default_value=None)
 _SHARED = jax.make_user_context(default_value=False)
-_ROOM = 2**26  # numbers that an accelerator may hold for one array of a loop
-
-
-def items_at_once(count: int, size: int) -> int:
-    """How many of a loop's items to take together, if each holds about `size` numbers.
-
-    A CPU takes one, which keeps the work in cache. An accelerator would then spend its time on
-    launching kernels, so takes as many as there is room for.
-    """
-    most = 1 if _platform() == "cpu" else min(count, max(_ROOM // size, 1))
-    return next(k for k in range(most, 0, -1) if count % k == 0)
-
-
-def loop(work: Callable[[Any], Any], items: Any, size: int) -> Any:
-    """`lax.map`, laid out for the device."""
-    width = items_at_once(_length(items), size)
-    return jax.lax.map(work, items, batch_size=width if width > 1 else None)
 
 
 def across_devices(work: Callable[[Any], Any], items: Any) -> Any:
@@ -64,15 +46,10 @@ def on_each_device(work: Callable[[Any, Any], Any], items: Any, common: Any, mes
     return each(items, common)
 
 
-def shared_loop(work: Callable[[Any], Any], items: Any, size: int) -> Any:
-    """`loop`, across the devices."""
-    return across_devices(lambda share: loop(work, share, size), items)
+def shared_loop(work: Callable[[Any], Any], items: Any) -> Any:
+    """`map_each`, across the devices."""
+    return across_devices(lambda share: map_each(work, share), items)
 
 
 def _length(items: Any) -> int:
     return len(jax.tree.leaves(items)[0])
-
-
-def _platform() -> str:
-    device = LAYOUT_FOR.value or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    return device if isinstance(device, str) else device.platform

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,7 +15,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
 
 from diffcdo.numerics.arrays import promote
-from diffcdo.numerics.loops import map_each
+from diffcdo.numerics.loops import in_chunks, map_each
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -24,6 +25,8 @@ _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Up to this many names, loops are so short that handing half of one to another thread takes longer.
 _SHORT = 2048
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+
+_WITHIN = ContextVar("whether a program is being traced", default=False)
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -36,7 +39,7 @@ def is_tracing() -> bool:
 
 def program(function: Callable[P, R]) -> Callable[P, R]:
     """`equinox.filter_jit`, at the precision in use. Arrays and floats are traced, and all else
-    is static."""
+    is static. A caller's `vmap` of it runs in chunks."""
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> R:
@@ -44,19 +47,26 @@ def program(function: Callable[P, R]) -> Callable[P, R]:
         if any(type(leaf) is float for leaf in leaves):
             args = jax.tree.map(lambda x: np.float64(x) if type(x) is float else x, args)
         threads = any(n > _SHORT for leaf in leaves for n in getattr(leaf, "shape", ()))
-        return _jitted(function, not is_tracing(), threads)(*args, **keywords)
+        outermost = not is_tracing()
+        chunked = not (outermost or _WITHIN.get())
+        return _jitted(function, outermost, chunked, threads)(*args, **keywords)
 
     return call
 
 
 @functools.cache
-def _jitted(function: Callable[..., R], outermost: bool, threads: bool) -> Callable[..., R]:
+def _jitted(function: Callable[..., R], outermost: bool, chunked: bool, threads: bool) -> Any:
     @functools.wraps(function)
     def traced(*args: Any, **keywords: Any) -> Any:
         arrays, held = eqx.partition(args, eqx.is_array)
 
         def run(arrays: Any) -> Any:
-            return function(*promote(eqx.combine(arrays, held)), **keywords)
+            work = functools.partial(function, *promote(eqx.combine(arrays, held)), **keywords)
+            outside = _WITHIN.set(True)
+            try:
+                return _in_chunks(work) if chunked else work()
+            finally:
+                _WITHIN.reset(outside)
 
         if outermost:
             _make_room()
@@ -69,6 +79,18 @@ def _jitted(function: Callable[..., R], outermost: bool, threads: bool) -> Calla
     chosen = _WIDE_VECTORS if threads else _WIDE_VECTORS | _ONE_THREAD
     options: Any = {"compiler_options": chosen} if outermost else {}
     return eqx.filter_jit(traced, **options)
+
+
+def _in_chunks(work: Callable[[], R]) -> R:
+    """For work whose result may hold more than arrays."""
+    held = None
+
+    def arrays() -> Any:
+        nonlocal held
+        found, held = eqx.partition(work(), eqx.is_array)
+        return found
+
+    return eqx.combine(in_chunks(arrays), held)
 
 
 def _make_room() -> None:

@@ -83,3 +83,9 @@ def circle(turns: Any) -> tuple[Any, Any]:
         sin = 1 / math.factorial(n + 1) - half * half * sin
     sin = sin * half
     return 1 - 2 * sin * sin, 2 * sin * cos
+
+
+def complex_product(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Of numbers that are held as real and imaginary parts, which XLA runs faster."""
+    (x, y), (a, b) = one, other
+    return x * a - y * b, x * b + y * a

@@ -12,7 +12,7 @@ from support.models import ENGINE, MODELS, TRADES
 from support.released.cases import MARKET, POOL
 
 import diffcdo as dc
-from diffcdo.numerics.devices import LAYOUT_FOR
+from diffcdo.numerics.layouts import LAYOUT_FOR
 
 pytestmark = pytest.mark.filterwarnings("ignore:the normal approximation is poor")
 

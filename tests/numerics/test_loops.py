@@ -7,8 +7,8 @@ import pytest
 from support import assert_close, assert_within
 from support.transforms import TRANSFORMS
 
-from diffcdo.numerics.devices import LAYOUT_FOR
-from diffcdo.numerics.loops import map_each, map_where, row_sums, when
+from diffcdo.numerics.layouts import LAYOUT_FOR
+from diffcdo.numerics.loops import in_chunks, map_each, map_where, row_sums, when
 
 RNG = np.random.default_rng(0)
 LIVE = np.array([[1, 0, 1, 1], [0, 0, 0, 0], [0, 1, 0, 0]], bool)
@@ -21,7 +21,7 @@ def term(shared, row, cell):
 
 def looped(x):
     shared, rows, cells = x[:2], x[2:5], x[5:].reshape(3, 4)
-    return row_sums(LIVE, lambda row, cell: term(shared, row, cell), rows, cells, 1) ** 2
+    return row_sums(LIVE, lambda row, cell: term(shared, row, cell), rows, cells) ** 2
 
 
 def written_out(x):
@@ -68,3 +68,30 @@ def test_a_second_derivative_keeps_the_custom_rules_within():
     square.defjvps(lambda change, _, x: 2 * x * change)
     second = jax.hessian(lambda x: map_each(square, x * jnp.ones(2)).sum() ** 2)(3.0)
     assert second == 48 * 3.0**2
+
+
+@pytest.mark.parametrize("layout", ["cpu", "gpu"])
+@pytest.mark.parametrize("kind", TRANSFORMS)
+def test_every_transformation_of_a_batch_in_chunks_gives_that_of_the_plain_batch(kind, layout):
+    def batch(wrap):
+        def member(shared, own):
+            return wrap(lambda: (jnp.sin(shared * own).sum(), (own > 0).sum()))[0]
+
+        return lambda x: jax.vmap(member, (None, 0))(x[:2], x[2:16].reshape(7, 2)) ** 2
+
+    with LAYOUT_FOR(layout):
+        ours, plain = (jax.jit(TRANSFORMS[kind](batch(f))) for f in (in_chunks, lambda f: f()))
+        assert_close(ours(POINT), plain(POINT), 1e-13)
+
+
+@pytest.mark.parametrize("layout", ["cpu", "gpu"])
+def test_a_batch_in_chunks_needs_no_more_memory_as_it_grows(layout):
+    def member(x):
+        return in_chunks(lambda: jnp.sort(jnp.sin(x * jnp.arange(2.0**21)))[5])
+
+    def memory(size):
+        with LAYOUT_FOR(layout):
+            compiled = jax.jit(jax.vmap(jax.grad(member))).lower(np.ones(size)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert memory(8000) < 1.01 * memory(80)

@@ -64,7 +64,7 @@ def counted_payoffs(
         common, wanted = p * pool.common[:, None], jnp.append(True, by_amount)
         return _expectation(payoffs, states, common, layers.amounts, slopes, wanted)
 
-    return scenarios.total(weighted_sum, 16 * len(layers.lower) * len(counts))
+    return scenarios.total(weighted_sum)
 
 
 @eqx.filter_custom_jvp

@@ -34,7 +34,7 @@ from diffcdo.numerics.limits import require_affordable
 from diffcdo.numerics.loops import when
 from diffcdo.numerics.sizes import padded_names
 
-_MOST_ENUMERATED = 12
+MOST_ENUMERATED = 12
 _MOST_CELLS = 2**23  # names times points, past which a lattice is made no finer
 _FINEST_RANDOM = 4  # under a stochastic recovery, where the cost is the square of the fineness
 
@@ -118,13 +118,13 @@ class Exact(QuadratureEngine):
 
     def pool_size(self, alive: int, listed: int, coarse: bool) -> int:
         """A pool that is small enough to enumerate stays so."""
-        size = min(listed, _MOST_ENUMERATED) if alive <= _MOST_ENUMERATED else listed
+        size = min(listed, MOST_ENUMERATED) if alive <= MOST_ENUMERATED else listed
         return padded_names(size, coarse=coarse)
 
     def cost(self, payoff: Payoff, model: Outline) -> float:
         names = len(payoff.holdings.present)
         each = names * (names if self.counted else 1.5 * lattice_points(names))
-        each = 2**names if names <= _MOST_ENUMERATED else each
+        each = 2**names if names <= MOST_ENUMERATED else each
         each = names * 10**4 if model.stochastic_recovery else each
         scenarios = model.scenarios * max(1, math.sqrt((self.granularity or names) / 128))
         return self._fineness * each * scenarios * len(payoff.dates.times)
@@ -134,7 +134,7 @@ class Exact(QuadratureEngine):
     ) -> Float[Array, "date layer"]:
         if scenarios.conditional.stochastic:
             return random_excess(scenarios, layers, self._fineness)
-        if len(layers.amounts) <= _MOST_ENUMERATED:
+        if len(layers.amounts) <= MOST_ENUMERATED:
             payoffs = layers.payoffs(state_losses(layers.amounts))
             return scenarios.total(lambda p, w: einsum("je,e->j", payoffs, state_masses(p, w)))
         if self.counted is False:
@@ -151,7 +151,7 @@ class Exact(QuadratureEngine):
     def loss_distribution(self, scenarios: Scenarios, amounts: Array) -> tuple[Array, Array]:
         if scenarios.conditional.stochastic:
             return random_distribution(scenarios, amounts)
-        if len(amounts) <= _MOST_ENUMERATED:
+        if len(amounts) <= MOST_ENUMERATED:
             return state_losses(amounts), scenarios.total(state_masses)[0]
         return lattice_distribution(scenarios, amounts)
 
@@ -171,7 +171,7 @@ def kernel_for(job: Job) -> Exact:
     pools += [] if fixed is None else [(notionals, fixed)]
     if is_traced(pools):
         return _EITHER
-    sides = ((np.asarray(n), np.asarray(r)) for n, r in pools if len(n) > _MOST_ENUMERATED)
+    sides = ((np.asarray(n), np.asarray(r)) for n, r in pools if len(n) > MOST_ENUMERATED)
     odd = [odd_names(n * share) for n, r in sides for share in (1 - r, r)]
     if job.recoveries.varying == "notionals":  # a name that defaults is one odd name more, or fewer
         odd = [count + change for count in odd for change in (-1, 1)]
@@ -182,5 +182,5 @@ def kernel_for(job: Job) -> Exact:
 
 def is_exact_for(amounts: Float[np.ndarray, " name"]) -> bool:
     """Whether the distribution of a sum of these fixed amounts is exact to rounding."""
-    few = len(amounts) <= _MOST_ENUMERATED
+    few = len(amounts) <= MOST_ENUMERATED
     return few or odd_names(amounts) <= ODD_NAMES or share_a_unit(amounts)

@@ -4,6 +4,7 @@ The lattice's size depends only on the number of names, and its unit is chosen i
 new notionals or recoveries compile nothing.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxtyping import Array, Complex, Float
 from diffcdo.core.layers import LossLayers
 from diffcdo.core.scenarios import Scenarios
 from diffcdo.numerics.arrays import einsum
+from diffcdo.numerics.layouts import fold
 from diffcdo.numerics.limits import require_affordable
 from diffcdo.numerics.sizes import padded_names
 
@@ -48,7 +50,7 @@ def lattice_payoffs(
     def weighted_sum(p: Array, weights: Array) -> Array:
         return einsum("jf,f->j", spectra, _mixture(p, weights, steps)).real
 
-    return scenarios.total(weighted_sum, steps.size)
+    return scenarios.total(weighted_sum)
 
 
 def lattice_distribution(scenarios: Scenarios, amounts: Array) -> tuple[Array, Array]:
@@ -58,7 +60,7 @@ def lattice_distribution(scenarios: Scenarios, amounts: Array) -> tuple[Array, A
     require_affordable(task, operations, 32 * len(amounts) * points, "use ConditionalNormal()")
     lattice = _Lattice(_unit(amounts, points, finest=False), points)
     steps = _transforms(amounts, lattice, linear_weights) - 1
-    transform = scenarios.total(lambda p, weights: _mixture(p, weights, steps), steps.size)[0]
+    transform = scenarios.total(lambda p, weights: _mixture(p, weights, steps))[0]
     masses = jnp.fft.irfft(transform, points)[:-_MARGIN]
     # What is left where no loss can fall is the transform's rounding error.
     noise = 4 * jnp.finfo(masses.dtype).eps
@@ -137,14 +139,14 @@ def _mixture(p: Array, weights: Array, steps: Spectrum) -> Spectrum:
 def _product(p: Float[Array, "name scenario"], steps: Spectrum) -> Spectrum:
     """The transform of the pool's loss in each scenario: the product of 1 + p_i * steps_i."""
 
-    def multiply(product: Array, group: Any) -> tuple[Array, None]:
+    def multiply(product: Array, group: Any) -> Array:
         for chance, step in zip(*group, strict=True):
             real, imaginary = chance[:, None] * step.real[None], chance[:, None] * step.imag[None]
             product *= jax.lax.complex(1 + real, imaginary)
-        return product, None
+        return product
 
     one = jnp.ones((p.shape[1], steps.shape[1]), steps.dtype)
-    return jax.lax.scan(multiply, one, _grouped((p, steps)))[0]
+    return fold(multiply, one, _grouped((p, steps)), jnp.multiply)
 
 
 @_product.def_jvp
@@ -153,7 +155,7 @@ def _product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     product = _product(*primals)
 
     @jax.checkpoint
-    def add(relative: tuple[Array, Array], group: Any) -> tuple[tuple[Array, Array], None]:
+    def add(relative: tuple[Array, Array], group: Any) -> tuple[Array, Array]:
         ((p, steps), (d_p, d_steps)), (x, y) = group, relative
         real = 1 + p.T[:, :, None] * steps.real[None]
         imaginary = p.T[:, :, None] * steps.imag[None]
@@ -166,10 +168,11 @@ def _product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             inverse = jax.lax.complex(real * scale, -imaginary * scale)
             change = einsum("snf,nf->sf", p.T[:, :, None] * inverse, d_steps)
             x, y = x + change.real, y + change.imag
-        return (x, y), None
+        return x, y
 
     zeros = jnp.zeros(product.shape)
-    relative = jax.lax.scan(add, (zeros, zeros), _grouped((primals, tangents)))[0]
+    summed = functools.partial(jax.tree.map, jnp.add)
+    relative = fold(add, (zeros, zeros), _grouped((primals, tangents)), summed)
     return product, product * jax.lax.complex(*relative)
 
 

@@ -136,7 +136,7 @@ def joint_masses(
         batch = plan.batch if plan.batch > 1 else None
         return einsum("s,s...->...", weights, jax.lax.map(one, groups, batch_size=batch))
 
-    return scenarios.total(weighted_sum, plan.size)
+    return scenarios.total(weighted_sum)
 
 
 def _group_masses(

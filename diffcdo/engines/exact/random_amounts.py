@@ -5,6 +5,7 @@ serves every scenario. Each strike has a lattice of its own that stops soon afte
 is damped, so that losses beyond the lattice's end fade instead of wrapping round.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,9 @@ from diffcdo.core.layers import LossLayers
 from diffcdo.core.scenarios import Outcomes, Scenarios, may_cross, moments
 from diffcdo.engines.exact.lattice import cubic_weights, linear_weights
 from diffcdo.numerics.arrays import einsum, epsilon
+from diffcdo.numerics.layouts import fold
 from diffcdo.numerics.loops import map_where, when
+from diffcdo.numerics.special import complex_product
 
 _MARGIN = 32  # points below 0, where cubic shares put a little weight
 _GROUP = 4  # names multiplied in within one pass
@@ -47,7 +50,7 @@ def random_distribution(scenarios: Scenarios, notionals: Array) -> tuple[Array, 
         real, imaginary = _transform(_shared(outcomes, parts, cubic=False), steps)
         return jax.lax.complex(*(einsum("sf,s->f", part, weights) for part in (real, imaginary)))
 
-    masses = jnp.fft.irfft(scenarios.total(weighted_sum, len(notionals) * points)[0], points)
+    masses = jnp.fft.irfft(scenarios.total(weighted_sum)[0], points)
     return unit * np.arange(points), jnp.where(masses < 4 * epsilon(), 0, masses)
 
 
@@ -75,7 +78,7 @@ def _excess(
         excess = mean - strike + strike * when(open_.any(), puts)
         return einsum("s,s", jnp.where(open_, excess, jnp.maximum(mean - strike, 0)), weights)
 
-    return scenarios.total(weighted_sum, len(notionals) * points)
+    return scenarios.total(weighted_sum)
 
 
 def strike_points(names: int) -> int:
@@ -122,10 +125,10 @@ def _transform(masses: Array, steps: Steps) -> tuple[Array, Array]:
     spare = ((0, -len(real) % _GROUP), (0, 0), (0, 0))
     factors = (jnp.pad(real, spare, constant_values=1), jnp.pad(imaginary, spare))
 
-    def multiply(product: Any, group: Any) -> tuple[Any, None]:
-        for a, b in zip(*group, strict=True):
-            product = (product[0] * a - product[1] * b, product[0] * b + product[1] * a)
-        return product, None
+    def multiply(product: Any, group: Any) -> Any:
+        return functools.reduce(complex_product, zip(*group, strict=True), product)
 
     grouped = tuple(x.reshape(-1, _GROUP, *x.shape[1:]) for x in factors)
-    return jax.lax.scan(multiply, (jnp.ones_like(real[0]), jnp.zeros_like(real[0])), grouped)[0]
+    return fold(
+        multiply, (jnp.ones_like(real[0]), jnp.zeros_like(real[0])), grouped, complex_product
+    )

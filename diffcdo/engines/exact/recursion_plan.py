@@ -48,7 +48,6 @@ class Recursion(eqx.Module):
     levels: tuple[Any, ...]  # of each pool at the top
     moving: bool = eqx.field(static=True)  # whether it has derivatives in the network
     batch: int = eqx.field(static=True)  # scenarios whose states fit in cache together
-    size: int = eqx.field(static=True)  # the numbers that one scenario holds
 
 
 class Cost(NamedTuple):
@@ -104,8 +103,7 @@ def _planned(
     memory = 8 * (2 * sum(walk.states) + 4 * most) * (1 + moving * walk.most_open)
     batch = 2 ** int(np.clip(math.log2(2**15 / most), 0, 4))
     levels = tuple(walk.levels[pool] for pool in np.flatnonzero(top).tolist())
-    steps, size = tuple(walk.steps), int(memory / 8)
-    recursion = Recursion(steps, *_padded(groups), levels, moving, batch, size)
+    recursion = Recursion(tuple(walk.steps), *_padded(groups), levels, moving, batch)
     return recursion, Cost(most, memory, walk.work, len(walk.steps))
 
 

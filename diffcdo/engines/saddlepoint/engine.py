@@ -139,7 +139,7 @@ def _excess(
             excess += when((live & (inverted_share(gap, variance[None]) > 0)).any(), inverted)
         return wanted * excess
 
-    return scenarios.total(weighted_sum, 8 * lattice.losses.size)
+    return scenarios.total(weighted_sum)
 
 
 def _time_value(

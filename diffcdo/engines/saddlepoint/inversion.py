@@ -5,14 +5,14 @@ in a short range, so a few frequencies of its exact characteristic function do. 
 of the largest loss that one name can have.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.engines.saddlepoint.expansion import ByOutcome
 from diffcdo.numerics.arrays import added, einsum
-from diffcdo.numerics.special import circle
+from diffcdo.numerics.layouts import fold
+from diffcdo.numerics.special import circle, complex_product
 
 MOST_NAMES = 512  # in a larger pool, one name's loss is too small to matter
 _RANGE = 8.0  # R: the Fourier series of |x| holds up to 2 R
@@ -33,14 +33,13 @@ def inverted_time_values(
 ) -> ByStrike:
     """(E|L - K| - |E[L] - K|) / 2, by the Fourier series |x| = R - (2 / R) sum cos(wx) / w^2."""
 
-    def multiply(product: tuple[Array, Array], name: tuple[Array, Array]) -> tuple[tuple, None]:
+    def multiply(product: tuple[Array, Array], name: tuple[Array, Array]) -> tuple[Array, Array]:
         chances, (cos, sin) = name[0][:, None], circle(name[1][:, None] * _TURNS[None, :, None])
-        (x, y), a, b = product, 1 + added(chances * (cos - 1)), added(chances * sin)
-        return (x * a - y * b, x * b + y * a), None
+        return complex_product(product, (1 + added(chances * (cos - 1)), added(chances * sin)))
 
     one = jnp.ones((len(_TURNS), gap.shape[1]))
     by_name = (probabilities.swapaxes(0, 1), losses.swapaxes(0, 1))
-    transform = jax.lax.scan(multiply, (one, 0 * one), by_name)[0]
+    transform = fold(multiply, (one, 0 * one), by_name, complex_product)
     terms = 2 / _RANGE / (2 * np.pi * _TURNS[None]) ** 2
     parts = zip(circle(strikes[:, None] * _TURNS[None]), transform, strict=True)
     distance = _RANGE - sum(einsum("kf,fs->ks", terms * wave, x) for wave, x in parts)

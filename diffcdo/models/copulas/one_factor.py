@@ -20,6 +20,7 @@ from diffcdo.models.factor import BoundFactorModel, FactorModel
 from diffcdo.models.marginals import Marginals
 from diffcdo.numerics.arrays import epsilon, is_key, nudge, on_host, replace
 from diffcdo.numerics.derivatives import likelihood_ratio
+from diffcdo.numerics.loops import map_each
 from diffcdo.numerics.programs import is_tracing, program
 from diffcdo.numerics.quantiles import REACH, adapted_edges, normal_panels
 
@@ -107,7 +108,7 @@ class BoundOneFactor(BoundFactorModel):
             edges = adapted_edges(probabilities, *sizes, jax.lax.stop_gradient(breaks))
             return normal_panels(jnp.sort(jnp.append(edges, jnp.clip(breaks, -REACH, REACH))))
 
-        scores, weights = jax.lax.map(rule, jax.lax.stop_gradient(conditional))
+        scores, weights = map_each(rule, jax.lax.stop_gradient(conditional))
         return Continuum(weights, factor(scores), conditional)
 
     def sampler(self, marginals: Marginals) -> Sampler:

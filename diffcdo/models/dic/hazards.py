@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 from diffcdo.models.dic.factors import Values
 from diffcdo.numerics.arrays import einsum, epsilon, nudge, take
 from diffcdo.numerics.derivatives import implicit
+from diffcdo.numerics.layouts import by_platform
+from diffcdo.numerics.loops import map_each
 from diffcdo.numerics.special import decay_moment
 
 Hazards = Float[Array, "date name"]
@@ -43,7 +45,7 @@ def _gaps(steps: Float[Array, "date name 1"], args: Any) -> Array:
         return -jnp.log(einsum("ns,s->n", jnp.exp(-einsum("nc,sc->ns", *date)), weights))
 
     dates = (base + steps * direction, values)
-    return (jax.lax.map(jax.checkpoint(explained), dates) - systemic)[..., None]
+    return (map_each(explained, dates) - systemic)[..., None]
 
 
 class _Point(NamedTuple):
@@ -53,7 +55,8 @@ class _Point(NamedTuple):
 
 
 def _search(problem: tuple[Array, ...]) -> tuple[Hazards, Hazards]:
-    """Solves the dates in turn. Each starts from the last one's root, if it is on the same line."""
+    """A CPU solves the dates in turn, each from the last one's root if it is on the same line. An
+    accelerator solves them together, each from 0."""
     systemic, base, direction, values, weights = problem
 
     def one_date(state: tuple[Any, _Point, Array], date: tuple[Array, ...]) -> tuple[Any, _Point]:
@@ -66,7 +69,15 @@ def _search(problem: tuple[Array, ...]) -> tuple[Hazards, Hazards]:
         return (date, root, jnp.where(onward, (root.tangent - point.tangent) / gain, 0)), root
 
     dates, zeros = (systemic, base, direction, values), jnp.zeros_like(systemic[0])
-    roots = jax.lax.scan(one_date, (take(dates, 0), _Point(zeros, zeros, zeros), zeros), dates)[1]
+    first = (take(dates, 0), _Point(zeros, zeros, zeros), zeros)
+
+    def from_zero(date: tuple[Array, ...]) -> _Point:
+        target, origin, way, values = date
+        return _newton(target, _outer(origin, values), _outer(way, values), weights, zeros, zeros)
+
+    roots = by_platform(
+        lambda: jax.lax.scan(one_date, first, dates)[1], lambda: map_each(from_zero, dates)
+    )
     return roots.step, roots.shortfall
 
 

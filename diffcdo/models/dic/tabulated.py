@@ -5,6 +5,7 @@ Each factor's names then lose independently of the others'. So the transform of 
 product over the factors, and the work grows only in proportion to their number.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -16,10 +17,10 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from diffcdo.core.scenarios import Scenarios, name_moments
 from diffcdo.numerics.arrays import einsum, repeated, replace
-from diffcdo.numerics.devices import across_devices, loop, shared_loop
+from diffcdo.numerics.devices import across_devices, shared_loop
 from diffcdo.numerics.hats import neighbours
-from diffcdo.numerics.loops import map_where, row_sums
-from diffcdo.numerics.special import normal_call
+from diffcdo.numerics.loops import map_each, map_where, row_sums
+from diffcdo.numerics.special import complex_product, normal_call
 
 _STRIDE = 16  # each frequency is the sum of a coarse one and a fine one
 COMMON_BLOCK = 48  # values of the common variable that are taken at once
@@ -70,14 +71,13 @@ def _transforms(tables: Tables, common: CommonVariable, first: Array, count: int
 
     def one_block(date: tuple[Array, Array], block: tuple[Array, Array]) -> Array:
         parts, (number, weights) = _normal_transforms(*date, count=count), block
-        (x, y), *others = zip(*einsum("cfuk,kg->cfug", parts, given[number]), strict=True)
-        for a, b in others:
-            x, y = x * a - y * b, x * b + y * a
-        return jnp.stack([einsum("ug,g->u", part, weights) for part in (x, y)])
+        factors = zip(*einsum("cfuk,kg->cfug", parts, given[number]), strict=True)
+        product = functools.reduce(complex_product, factors)
+        return jnp.stack([einsum("ug,g->u", part, weights) for part in product])
 
     def some_dates(dates: Any) -> Array:
         rows, blocks = dates
-        return row_sums(blocks[1].any(2), one_block, rows, blocks, 2 * means[0].size * count)
+        return row_sums(blocks[1].any(2), one_block, rows, blocks)
 
     given = jnp.swapaxes(common.given.reshape(-1, COMMON_BLOCK, common.given.shape[1]), 1, 2)
     weights = common.weights.reshape(len(means), -1, COMMON_BLOCK)
@@ -158,7 +158,6 @@ class TabulatedScenarios(Scenarios):
         def chunked(x: Array) -> Array:
             return jnp.pad(x, ((0, -count % chunks), (0, 0))).reshape(chunks, -1, x.shape[1])
 
-        @jax.checkpoint
         def one(chunk: tuple[Array, Array]) -> Float[Array, "date strike"]:
             (mean, variance), weights = _looked_up(tables, chunk[0]), chunk[1]
 
@@ -169,19 +168,17 @@ class TabulatedScenarios(Scenarios):
             return jnp.where(wanted[None], excess, einsum("sd,sd->d", mean, weights)[:, None])
 
         parts = (chunked(self.places), chunked(self.weights.T))
-        return shared_loop(one, parts, 16 * _CHUNK * len(self.weights)).sum(0)
+        return shared_loop(one, parts).sum(0)
 
     def _tables(self, amounts: Array) -> Tables:
         """The mean and variance of the loss of each factor's names, at each of its nodes."""
 
-        @jax.checkpoint
         def one_date(date: tuple[Callable, Array]) -> Float[Array, "factor node 2"]:
             parts = zip(name_moments(date[0](date[1])), (amounts, amounts**2), strict=True)
             sums = [einsum("nf,nk->fk", self.members * a[:, None], x) for x, a in parts]
             return jnp.stack(sums, 2)
 
-        size = 8 * len(amounts) * self.node_weights.shape[1]
-        return jnp.moveaxis(loop(one_date, (self.conditional, self.node_factors), size), 0, 3)
+        return jnp.moveaxis(map_each(one_date, (self.conditional, self.node_factors)), 0, 3)
 
 
 def _looked_up(tables: Tables, places: Float[Array, "scenario factor"]) -> tuple[Moments, Moments]:
