@@ -67,6 +67,8 @@ CASES = {
     "large-exact": Case("large-pools", "large 1250 Exact"),
     "book": Case("books", "book 200"),
     "desk": Case("desk", "desk 200", others=("one_tranche index", "one_tranche bespoke")),
+    "scenarios": Case("scenarios", "scenarios", IG45, others=("batches",)),
+    "loans": Case("loans", "loans", "as-saved", others=("loans contributions",)),
     "fit-surface": Case(
         "fits",
         f"{FIT_IG45} --stochastic-recovery=markdown",

@@ -13,6 +13,7 @@ from typing import Any
 import book_jobs
 import jax
 import numpy as np
+import scenario_jobs
 import terms
 from inputs import (
     IG45_STRIKES,
@@ -318,7 +319,7 @@ def main() -> None:
         watch.compilations += event == "/jax/core/compile/backend_compile_duration"
 
     jax.monitoring.register_event_duration_secs_listener(count)
-    watch.run(globals() | vars(book_jobs), dc.__version__)
+    watch.run(globals() | vars(book_jobs) | vars(scenario_jobs), dc.__version__)
 
 
 if __name__ == "__main__":

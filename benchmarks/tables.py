@@ -9,6 +9,7 @@ from cases import CASES
 
 Run = dict[str, Any]  # what `run.measure` returns
 Row = dict[str, str]  # cells by heading
+ALWAYS_SHOWN = ("job", "CPU time", "wall time", "peak memory")
 
 
 def figure(x: float) -> str:
@@ -77,6 +78,7 @@ def compared_rows(name: str, run: Run) -> Iterable[Row]:
         for each in runs
         for label, x in each["steps"].items()
     }
+    compared = any("against" in step for each in runs for step in each["steps"].values())
     for each in runs:
         for label, step in each["steps"].items():
             other, scale = step.get("against", (None, 1))
@@ -85,7 +87,8 @@ def compared_rows(name: str, run: Run) -> Iterable[Row]:
             for k, heading in enumerate(("CPU ratio", "wall ratio")):
                 row[heading] = figure(times[label][k] / times[other][k] / scale) if other else ""
             last = label == next(reversed(each["steps"]))
-            yield row | {"peak memory": memory(each) if last else ""}
+            row["peak memory"] = memory(each) if last else ""
+            yield {k: x for k, x in row.items() if compared or k in ALWAYS_SHOWN}
 
 
 def error_rows(name: str, run: Run) -> Iterable[Row]:
@@ -102,6 +105,8 @@ LAYOUTS: dict[str, Callable[[str, Run], Iterable[Row]]] = {
     "dic-risk": step_rows,
     "survival-risk": step_rows,
     "desk": compared_rows,
+    "scenarios": compared_rows,
+    "loans": compared_rows,
     "own-copula": relative_rows,
     "float32": error_rows,
 }

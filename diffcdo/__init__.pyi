@@ -3,6 +3,7 @@
 from . import plot as plot
 from .analytics.arbitrage import Arbitrage as Arbitrage
 from .analytics.arbitrage import find_arbitrage as find_arbitrage
+from .analytics.contributions import shortfall_contributions as shortfall_contributions
 from .analytics.counterparty import CounterpartyRisk as CounterpartyRisk
 from .analytics.counterparty import counterparty_risk as counterparty_risk
 from .analytics.default_times import default_correlations as default_correlations
@@ -108,6 +109,10 @@ from .report.cash_flows import cash_flows as cash_flows
 from .report.results import ResultTable as ResultTable
 from .report.tabulate import tabulate as tabulate
 from .risk.measures import Greeks as Greeks
+from .shocks.stress import Stress as Stress
+from .shocks.stress import stress as stress
+from .shocks.value_at_risk import ValueAtRisk as ValueAtRisk
+from .shocks.value_at_risk import value_at_risk as value_at_risk
 
 __version__: str
 from .core.estimate import Estimate as Estimate

@@ -31,6 +31,8 @@ from diffcdo.pricing.preparation import bind_names, horizon_years, prepare_pool
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.nested import nested
 
+_SAME = 16  # roundings, within which two losses are one
+
 
 class LossDistribution(Shown):
     """The losses that a pool can have at one date, as fractions of its original notional. They
@@ -56,7 +58,7 @@ class LossDistribution(Shown):
 
     def quantile(self, level: Numbers) -> Float[Array, "*level"]:
         """The least loss that is not exceeded with probability `level`: the value at risk."""
-        tail = 1 - _levels(level)
+        tail = 1 - checked_levels(level)
         beyond = jnp.append(jax.lax.cumsum(self.probabilities, reverse=True)[1:], 0.0)
         return self.losses[jnp.searchsorted(-beyond, -tail - epsilon())]
 
@@ -65,7 +67,15 @@ class LossDistribution(Shown):
         threshold = self.quantile(level)
         excess = jnp.maximum(self.losses[None] - threshold.reshape(-1, 1), 0)
         mean_excess = einsum("lk,k->l", excess, self.probabilities).reshape(threshold.shape)
-        return threshold + mean_excess / (1 - _levels(level))
+        return threshold + mean_excess / (1 - checked_levels(level))
+
+    def _tail_weights(self, level: Any) -> Float[Array, " level"]:
+        """The w for which the expected shortfall is E[w L]. It is 1 / (1 - level) above the value
+        at risk and 0 below, and at it is whatever makes E[w] = 1."""
+        threshold, slack = self.quantile(level), _SAME * epsilon()
+        above, at = self.losses > threshold + slack, abs(self.losses - threshold) <= slack
+        share = (1 - level - (above * self.probabilities).sum()) / (at * self.probabilities).sum()
+        return (above + at * share) / (1 - level)
 
 
 @overload
@@ -107,7 +117,7 @@ def loss_distribution(
     levels, masses = concrete(losses), concrete(probabilities)
     if levels is None or masses is None:
         return LossDistribution(losses, probabilities)
-    firsts = np.flatnonzero(np.diff(levels, prepend=-np.inf) > 16 * epsilon())
+    firsts = np.flatnonzero(np.diff(levels, prepend=-np.inf) > _SAME * epsilon())
     masses = np.add.reduceat(masses, firsts)
     return LossDistribution(*(jnp.array(x[masses != 0]) for x in (levels[firsts], masses)))
 
@@ -120,8 +130,9 @@ def _distribution(problem: Problem) -> tuple[Array, Array]:
     return losses[order], probabilities[order]
 
 
-def _levels(level: Numbers) -> Array:
-    return numbers("level", level, lambda q: (q > 0) & (q < 1), "between 0 and 1 (99% is 0.99)")
+def checked_levels(level: Numbers, shape: tuple[int, ...] | None = None) -> Array:
+    rule = "between 0 and 1 (99% is 0.99)"
+    return numbers("level", level, lambda q: (q > 0) & (q < 1), rule, shape=shape)
 
 
 class JointLossDistribution(Shown):

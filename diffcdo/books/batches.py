@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -19,7 +18,7 @@ from diffcdo.market.layout import Layout
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.models.base import Model, Scope
 from diffcdo.models.parameters import with_values
-from diffcdo.numerics.arrays import is_key, is_real, library_for, on_host, replace
+from diffcdo.numerics.arrays import is_real, on_host, replace, stacked
 from diffcdo.pricing.preparation import Options, prepare
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.base import Product
@@ -46,13 +45,8 @@ class Batch:
     def chunk(self, start: int, size: int) -> Chunk:
         places, problems = self.places[start : start + size], self.problems[start : start + size]
         filled = problems + problems[-1:] * (size - len(places))
-        trades = jax.tree.map(_stacked, *filled)
+        trades = stacked(filled)
         return Chunk(places, trades, np.arange(size) < len(places))
-
-
-def _stacked(*leaves: Any) -> Any:
-    """Stacks on the host if it can. Random keys exist only in JAX."""
-    return (jnp if is_key(leaves[0]) else library_for(leaves)).stack(leaves)
 
 
 def batches_of(

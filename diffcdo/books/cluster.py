@@ -1,4 +1,4 @@
-"""Runs a book's chunks on a Dask cluster's workers."""
+"""Runs chunks of trades, or of scenarios, on a Dask cluster's workers."""
 
 import functools
 import math
@@ -6,7 +6,7 @@ import os
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -23,15 +23,37 @@ from diffcdo.books.workers import (
 )
 from diffcdo.errors import InputError
 
-WAIT_VARIABLE = "DIFFCDO_CLUSTER_WAIT"
+SCHEDULER_VARIABLE, WAIT_VARIABLE = "DIFFCDO_SCHEDULER", "DIFFCDO_CLUSTER_WAIT"
+Submit = Callable[..., Any]  # takes some work and the futures of its arguments, and gives a future
 _USUAL_WAIT, _POLL = 60.0, 0.1  # seconds
 _LOST = (OSError, CancelledError, RuntimeError)  # what a call to a lost scheduler raises
 
 
+def chosen_scheduler(given: Any) -> Any:
+    return os.environ.get(SCHEDULER_VARIABLE) or None if given is None else given
+
+
 def run_on_cluster(batches: list[Batch], scheduler: Any) -> Iterator[Outcome]:
-    """Every input lies in a task, which the scheduler keeps. So it can run again whatever a lost
-    worker had begun or finished. Each chunk is fetched as soon as it is done, and so is kept even
-    if the whole cluster is lost later."""
+    def tasks(submit: Submit) -> Iterator[tuple[Any, list[int]]]:
+        for batch in batches:
+            terms = submit(functools.partial(terms_of, batch.whole_market, batch.shared))
+            for chunk in (batch.chunk(start, CHUNK) for start in batch.starts(CHUNK)):
+                work = functools.partial(figures_of, chunk, batch.shared)
+                yield submit(work, terms), chunk.places
+
+    return on_cluster(tasks, scheduler)
+
+
+def on_cluster(
+    tasks: Callable[[Submit], Iterable[tuple[Any, list[int]]]], scheduler: Any
+) -> Iterator[tuple[list[int], Any]]:
+    """`tasks` gives each future with its places. A task gives those places with its result, and if
+    it is lost they come with the reason.
+
+    Every input lies in a task, which the scheduler keeps. So it can run again whatever a lost
+    worker had begun or finished. Each result is fetched as soon as it is done, and so is kept even
+    if the whole cluster is lost later.
+    """
     wait = _wait()
     with _client(scheduler) as client:
         _require_same_source(client, wait)
@@ -39,13 +61,7 @@ def run_on_cluster(batches: list[Batch], scheduler: Any) -> Iterator[Outcome]:
         def submit(work: Callable[..., Any], *futures: Any) -> Any:
             return client.submit(Task(work), *futures, key=f"diffcdo-{uuid.uuid4().hex}")
 
-        pending = {}
-        for batch in batches:
-            terms = submit(functools.partial(terms_of, batch.whole_market, batch.shared))
-            for chunk in (batch.chunk(start, CHUNK) for start in batch.starts(CHUNK)):
-                work = functools.partial(figures_of, chunk, batch.shared)
-                pending[submit(work, terms)] = chunk.places
-        yield from _collected(client, pending, wait)
+        yield from _collected(client, dict(tasks(submit)), wait)
 
 
 def _collected(client: Any, pending: dict[Any, list[int]], wait: float) -> Iterator[Outcome]:

@@ -11,8 +11,7 @@ from diffcdo.core.payoff import Expected
 from diffcdo.engines.base import Engine
 from diffcdo.market.curves import Curves
 from diffcdo.numerics.arrays import einsum, is_real, replace, take
-from diffcdo.numerics.devices import on_each_device
-from diffcdo.numerics.loops import map_where
+from diffcdo.numerics.devices import map_shared
 from diffcdo.numerics.programs import program
 from diffcdo.pricing.jacobian import jacobian
 from diffcdo.pricing.prices import priced
@@ -81,14 +80,7 @@ def chunk_figures(
 
     The mesh is None under a `jax.set_mesh`.
     """
-    arrays, held = eqx.partition((shared, terms), eqx.is_array)
-
-    def own_share(share: tuple[Problem, Array], arrays: Any) -> Figures:
-        common = eqx.combine(arrays, held)
-        return map_where(share[1], lambda problem: _figures(problem, *common), share[0])
-
-    mesh = jax.sharding.get_abstract_mesh() if mesh is None else mesh
-    return on_each_device(own_share, (trades, live), arrays, mesh)
+    return map_shared(live, lambda x, common: _figures(x, *common), trades, (shared, terms), mesh)
 
 
 def _figures(problem: Problem, shared: Shared, terms: NameTerms | None) -> Figures:

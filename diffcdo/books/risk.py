@@ -24,7 +24,7 @@ from diffcdo.display import on_request
 from diffcdo.engines.base import Engine
 from diffcdo.market.market import Market
 from diffcdo.models.parameters import found_at
-from diffcdo.numerics.arrays import alike, library_for, on_device, on_host
+from diffcdo.numerics.arrays import alike, library_for, on_device, on_host, stacked
 from diffcdo.numerics.programs import is_tracing
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book, groups_of
@@ -37,11 +37,11 @@ Progress = Callable[[int], None] | None
 
 
 def _by_trade(measure: str) -> property:
-    def stacked(self: "BookGreeks") -> Array:
+    def of_book(self: "BookGreeks") -> Array:
         return self._stacked(measure)
 
-    stacked.__name__, stacked.__doc__ = measure, getattr(Greeks, measure).__doc__
-    return on_request(stacked)
+    of_book.__name__, of_book.__doc__ = measure, getattr(Greeks, measure).__doc__
+    return on_request(of_book)
 
 
 class BookGreeks(Greeks):
@@ -175,7 +175,7 @@ class BookGreeks(Greeks):
         for _, key, k, each, owner in sorted(held, key=lambda x: x[0]):
             if not any(alike(owner, x.owner) for x in found):
                 zero = np.zeros(np.shape(found_at(owner, each.place[-1:])))
-                slopes = _stack([_slopes_in(owner, risk, zero) for risk in self._each])
+                slopes = stacked([_slopes_in(owner, risk, zero) for risk in self._each])
                 found.append(CorrelationRisk(key + f" {k + 1}" * bool(k), owner, each.role, slopes))
         return found
 
@@ -189,7 +189,7 @@ class BookGreeks(Greeks):
             warnings.warn(f"{measure} is NaN for {listing(list(lacking), 4)}: {why}", stacklevel=4)
             blank = np.full(next(x.shape for x in found if not isinstance(x, str)), np.nan)
             found = [blank if isinstance(x, str) else x for x in found]
-        return on_device(_stack(found))
+        return on_device(stacked(found))
 
 
 ADDITIVE = (
@@ -283,7 +283,7 @@ def joined(
 ) -> BookGreeks:
     each = tuple(risks.values())
     return BookGreeks(
-        cs01=on_device(_stack(on_host([risk.cs01 for risk in each]))),
+        cs01=on_device(stacked(on_host([risk.cs01 for risk in each]))),
         model=_by_model(each),
         standard_error=_standard_errors(each),
         _trades=marked.book,  # type: ignore[arg-type]
@@ -310,7 +310,7 @@ def _by_model(each: Sequence[Greeks]) -> Any:
     if not modelled or not all(alike(x._model, modelled[0]._model) for x in modelled):
         return None
     zero = jax.tree.map(lambda x: library_for(x).zeros_like(x), on_host(modelled[0].model))
-    return on_device(_stack([zero if x.model is None else on_host(x.model) for x in each]))
+    return on_device(stacked([zero if x.model is None else on_host(x.model) for x in each]))
 
 
 def _standard_errors(each: Sequence[Greeks]) -> GreekErrors | None:
@@ -323,12 +323,8 @@ def _standard_errors(each: Sequence[Greeks]) -> GreekErrors | None:
             return tuple(np.zeros(risk.cs01.shape[:k]) for k in (2, 1, 0))
         return on_host((errors.cs01, errors.cs01_by_name, errors.total_cs01))
 
-    cs01, by_name, total = on_device(_stack(list(map(of, each))))
+    cs01, by_name, total = on_device(stacked(list(map(of, each))))
     return GreekErrors(cs01, None, (), by_name, total)
-
-
-def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *x: library_for(x).stack(x), *trees)
 
 
 def _for_each(work: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:

@@ -1,7 +1,6 @@
 """`price_book`, and what it gives."""
 
 import dataclasses
-import os
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.books.batches import Batch, batches_of
-from diffcdo.books.cluster import run_on_cluster
+from diffcdo.books.cluster import chosen_scheduler, run_on_cluster
 from diffcdo.books.kernel import Figures
 from diffcdo.books.markings import MarkedBook, Models, marked
 from diffcdo.books.workers import run_here
@@ -27,7 +26,6 @@ from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
 from diffcdo.risk.quotes import market_slopes
 
-SCHEDULER_VARIABLE = "DIFFCDO_SCHEDULER"
 NOT_FINITE = "its value or its CS01 is not finite in this market, under this model"
 Priced = tuple[list[int], Figures]  # a chunk's places in the book, and its figures
 
@@ -142,9 +140,9 @@ def book_valuation(
 ) -> BookValuation:
     """`price_book`, with no warning."""
     if not (traced := is_tracing()):
-        scheduler = os.environ.get(SCHEDULER_VARIABLE) or None if scheduler is None else scheduler
+        scheduler = chosen_scheduler(scheduler)
     elif scheduler is not None:
-        raise InputError("a scheduler cannot serve under jit, vmap or grad: loop over the markets")
+        raise InputError("a scheduler cannot serve under jit, vmap or grad: use `stress`")
     slopes = market_slopes(market) if flag("risk", risk) else None
     batches, faults, marking_at = list[Batch](), dict(marked.faults), marked.marking_at()
     for marking, places in zip(marked.markings, marked.places, strict=True):

@@ -26,8 +26,7 @@ Outcome = tuple[list[int], Figures | str]  # places in the book, and their figur
 
 def run_here(batches: list[Batch], *, traced: bool) -> Iterator[Outcome]:
     """One program keeps about one core busy. So a lone CPU device gets a thread for each core."""
-    devices = (_own_mesh() or jax.sharding.get_abstract_mesh()).size
-    lone = not traced and jax.local_device_count() == 1 and jax.default_backend() == "cpu"
+    devices, lone = device_count(), not traced and is_lone_cpu()
     for batch in batches:
         terms, size = terms_of(batch.whole_market, batch.shared), CHUNK * devices
 
@@ -63,13 +62,21 @@ def figures_of(chunk: Chunk, shared: Shared, terms: NameTerms | str | None) -> O
     if isinstance(terms, str):
         return chunk.places, terms
     try:
-        figures = chunk_figures(chunk.trades, chunk.live, shared, terms, mesh=_own_mesh())
+        figures = chunk_figures(chunk.trades, chunk.live, shared, terms, mesh=own_mesh())
     except InputError as error:  # a limit that shows only when the program is traced
         return chunk.places, str(error)
     return chunk.places, take(figures, slice(len(chunk.places)))
 
 
-def _own_mesh() -> Any:
+def device_count() -> int:
+    return (own_mesh() or jax.sharding.get_abstract_mesh()).size
+
+
+def is_lone_cpu() -> bool:
+    return jax.local_device_count() == 1 and jax.default_backend() == "cpu"
+
+
+def own_mesh() -> Any:
     """All of this process's devices, unless a `jax.set_mesh` has chosen some."""
     chosen = not jax.sharding.get_abstract_mesh().empty
     return None if chosen else jax.sharding.Mesh(np.array(jax.local_devices()), ("trades",))

@@ -29,6 +29,7 @@ from diffcdo.cli.option import option
 from diffcdo.cli.output import note
 from diffcdo.cli.pricing import bounds, price, proxy, risk
 from diffcdo.cli.reading import check
+from diffcdo.cli.stress import stress
 from diffcdo.errors import InputError
 from diffcdo.wording import ON_COMMAND_LINE
 
@@ -95,7 +96,7 @@ def _application(start: Callable[[Precision | None], None]) -> typer.Typer:
         cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
     )
     made.callback()(_diffcdo)
-    of_books = (book, hedge, explain)
+    of_books = (book, hedge, stress, explain)
     for command in (demo, price, risk, *of_books, proxy, calibrate, bounds, cds, option, check):
         made.command(cls=_Command)(without_traceback(flattened(command)))
     return made

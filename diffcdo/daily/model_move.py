@@ -98,7 +98,7 @@ def _index_as(old: ReferenceIndex, new: ReferenceIndex) -> ReferenceIndex:
     own = old.market.basis
     if own and basis and basis.factors.ndim == 1 and set(basis.names) == set(own.names):
         basis = replace(basis, names=own.names)
-    market = replace(market, discount=old.market.discount, basis=basis)
+    market = replace(market, discount=old.market.discount, basis=basis, _tags=old.market._tags)
     return replace(old, surface=new.surface, market=market)
 
 

@@ -24,6 +24,7 @@ from diffcdo.market.series import to_series
 from diffcdo.wording import read_option, worded
 
 MOST_NAMES = 100_000
+_USUAL_TAGS = {"sector", "industry", "rating", "country", "region"}
 
 
 class PoolRows(NamedTuple):
@@ -108,6 +109,18 @@ class PoolRows(NamedTuple):
         pairs = zip(self.table.texts("name"), self.table.texts("factor"), strict=True)
         return {name: factor for name, factor in pairs if factor}
 
+    def tags(self) -> dict[str, dict[str, str]]:
+        """The columns of text that hold no field, if each name has one value in them."""
+        table, found = self.table, {}
+        names = table.texts("name")
+        for k, heading in table.unused().items():
+            cells = zip(names, (row.at(k) for row in table.rows), strict=True)
+            pairs = dict.fromkeys((name, str(x)) for name, x in cells if not is_missing(x))
+            text = _is_a_tag(heading) or not table.holds_numbers(k)
+            if text and 0 < len(pairs) == len(values := dict([*pairs])):
+                found[heading.text] = values
+        return found
+
     def quote_fields(self) -> list[str]:
         return [field for field in self.table.fields if field == "spread" or is_tenor(field)]
 
@@ -145,6 +158,10 @@ class PoolRows(NamedTuple):
             found = ((rows[name, k], 0, why) for name, k, why in doubts("spread", levels))
             quantities.warn_of(table, fields, found)
         return tenors, levels
+
+
+def _is_a_tag(heading: Heading) -> bool:
+    return bool(_USUAL_TAGS & {*heading.words})
 
 
 def points_in(heading: Heading) -> Cells | None:
@@ -194,7 +211,9 @@ def rows_in(table: Table, today: dt.date | None) -> PoolRows:
     if rows.quote_fields() and "hazard" in table.fields:
         advice = f"pass over one, as with {read_option('columns', {'hazard': ''})}"
         raise table.error(f"has both spreads and a hazard column: {advice}")
-    table.pass_over_the_rest(could_be="notional")
+    tags = rows.tags()
+    usual = [k for k, x in table.unused().items() if _is_a_tag(x) and x.text in tags]
+    table.pass_over_the_rest(could_be="notional", but=usual)
     return _quoted(rows) if table.options.skip_unquoted else rows
 
 

@@ -127,7 +127,7 @@ def market_of(
     else:
         credits = (alive.names, alive.hazards(), alive.recoveries())
         market = Market.from_hazards(*credits, discount, date=today, conventions=conventions)
-    return after_defaults(market, defaults)
+    return after_defaults(market.with_tags(alive.tags()), defaults)
 
 
 def quotes_of(

@@ -4,7 +4,7 @@ import dataclasses
 import datetime as dt
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import TypeVar
@@ -176,10 +176,11 @@ class Table:
         found = [x for x in texts if readings(x) or (_AMOUNT.fullmatch(x) and not is_tenor(x))]
         return bool(re.search("[1-9]", "".join(found))) and 2 * len(found) >= len(texts)
 
-    def pass_over_the_rest(self, could_be: str | None = None) -> None:
+    def pass_over_the_rest(self, could_be: str | None = None, but: Collection[int] = ()) -> None:
         """With a warning, unless one looks like a field that is misspelt. `could_be` is a field
         that would change the result, and that a column of numbers might hold."""
-        vocabulary, unused = self.vocabulary, self.unused()
+        vocabulary = self.vocabulary
+        unused = {k: heading for k, heading in self.unused().items() if k not in but}
         lacking = {
             spelling: field
             for field, spellings in vocabulary.items()

@@ -19,7 +19,9 @@ from diffcdo.numerics.arrays import library_for, on_host, take
 
 Names = tuple[str, ...]
 Shock = Numbers | Mapping[str, Any]
+Tags = Mapping[str, Mapping[str, str]]  # for each tag, the value of each name that has one
 _FINITE = (np.isfinite, "finite")
+_BLANK = ("", "None", "nan", "<NA>")
 
 
 def labels_of(values: Any) -> Names | None:
@@ -117,8 +119,26 @@ def _spelt(label: str) -> str:
     return label
 
 
-def spelt_out(argument: str, shock: Shock, axes: Sequence[tuple[str, ...]]) -> Any:
-    """A shock as an array with these axes. Whatever it does not mention gets 0."""
+def checked_tags(tags: Any, names: Names) -> dict[str, dict[str, str]]:
+    """Names that the market lacks are dropped, and so are blank values."""
+    if not hasattr(tags, "items") or not all(labels_of(x) is not None for _, x in tags.items()):
+        raise InputError('tags must be a dict of dicts, like {"sector": {"A": "banks"}}')
+    checked, known = {}, set(names)
+    for tag, given in tags.items():
+        texts = {normal_name(str(k)): normal_name(str(x)) for k, x in given.items()}
+        if not known & texts.keys():
+            raise InputError(
+                f"the tag {tag!r} is for {listing([*texts], 3)}: none is in the market"
+            )
+        checked[str(tag)] = {k: x for k, x in texts.items() if k in known and x not in _BLANK}
+    return checked
+
+
+def spelt_out(
+    argument: str, shock: Shock, axes: Sequence[tuple[str, ...]], tags: Tags | None = None
+) -> Any:
+    """A shock as an array with these axes. Its entries add up, and what none mentions gets 0.
+    `tags` are those of the first axis."""
     shape = tuple(map(len, axes))
     if labels_of(shock) is None or getattr(shock, "ndim", 1) > 1:
         array = on_host(numbers(argument, aligned(argument, shock, axes), *_FINITE))
@@ -131,22 +151,53 @@ def spelt_out(argument: str, shock: Shock, axes: Sequence[tuple[str, ...]]) -> A
         return library_for(array).broadcast_to(array, shape)
     total = np.zeros(shape)
     for key, value in shock.items():  # type: ignore[union-attr]
-        axis, place = _place(argument, normal_name(str(key)), axes)
-        others = [labels for k, labels in enumerate(axes) if k != axis]
-        part = spelt_out(f"{argument}[{key!r}]", value, others)
-        chosen = np.arange(shape[axis]) == place
-        chosen = chosen.reshape([-1 if k == axis else 1 for k in range(len(shape))])
-        total = total + chosen * library_for(part).expand_dims(part, axis)
+        key, where = normal_name(str(key)), f"{argument}[{key!r}]"
+        if found := _place(key, axes):
+            axis, parts = found[0], [(np.arange(shape[found[0]]) == found[1], value)]
+        elif key == "all":
+            total = total + spelt_out(where, value, axes, tags)
+            continue
+        else:
+            axis, parts = 0, _tagged(where, _tag(argument, key, axes, tags or {}), value, axes[0])
+        for chosen, size in parts:
+            others = [labels for k, labels in enumerate(axes) if k != axis]
+            part = spelt_out(where, size, others, tags if axis else None)
+            chosen = chosen.reshape([-1 if k == axis else 1 for k in range(len(shape))])
+            total = total + chosen * library_for(part).expand_dims(part, axis)
     return total
 
 
-def _place(argument: str, key: str, axes: Sequence[tuple[str, ...]]) -> tuple[int, int]:
+def _place(key: str, axes: Sequence[tuple[str, ...]]) -> tuple[int, int] | None:
     """The axis that has this name or tenor, and its place there."""
     spelt = str(to_maturity(key)) if is_tenor(key) or is_date(key) else key
-    for label in (key, spelt):
-        for axis, labels in enumerate(axes):
-            if label in labels:
-                return axis, labels.index(label)
-    near = near_name(key, [label for labels in axes for label in labels])
-    hint = f", though there is {near!r}" if near else ""
+    found = (
+        (k, x.index(label)) for label in (key, spelt) for k, x in enumerate(axes) if label in x
+    )
+    return next(found, None)
+
+
+def _tag(argument: str, key: str, axes: Sequence[tuple[str, ...]], tags: Tags) -> Mapping[str, str]:
+    for tag, values in tags.items():
+        if name_key(tag) == name_key(key):
+            return values
+    near = near_name(key, [*(label for labels in axes for label in labels), *tags])
+    hint = (
+        f", though there is {near!r}" if near else f". Its tags are {listing([*tags])}" * bool(tags)
+    )
     raise InputError(f"{argument} has {key!r}, but the market has no such place for it{hint}")
+
+
+def _tagged(
+    argument: str, values: Mapping[str, str], shock: Any, names: tuple[str, ...]
+) -> list[tuple[np.ndarray, Any]]:
+    """For each of a tag's values that a shock mentions, the names that have it, and its entry."""
+    known = sorted(set(values.values()))
+    if labels_of(shock) is None:
+        raise InputError(f"{argument} must be a dict by the tag's values: {listing(known)}")
+    own = np.array([name_key(values.get(name, "")) for name in names])
+    parts = [(own == name_key(str(key)), size) for key, size in shock.items()]
+    for key in (
+        key for key, (chosen, _) in zip(shock.keys(), parts, strict=True) if not chosen.any()
+    ):
+        raise InputError(f"{argument} has {key!r}, but the names have only {listing(known)}")
+    return parts

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime as dt
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.checks import InputError, Numbers, distinct_names, flag, numbers, require_type
+from diffcdo.checks import (
+    InputError,
+    Numbers,
+    distinct_names,
+    flag,
+    is_traced,
+    listing,
+    numbers,
+    require_type,
+)
 from diffcdo.display import Shown
 from diffcdo.market import dates
 from diffcdo.market.basis import IndexBasis, joined_basis
@@ -19,11 +29,12 @@ from diffcdo.market.dates import Conventions, DateLike, Maturity, end_of, knot_t
 from diffcdo.market.defaults import RealisedDefaults, check_defaults, joined_defaults
 from diffcdo.market.discount import DiscountCurve, check_discount
 from diffcdo.market.hazards import MOST_HAZARD
-from diffcdo.market.labels import Shock, aligned, spelt_out
+from diffcdo.market.labels import Shock, aligned, checked_tags
 from diffcdo.market.layout import Layout
 from diffcdo.market.quotes import CdsQuotes, QuotedAs, by_name
 from diffcdo.market.quoting import Levels, Quoting, checked_hazards, padded_levels
-from diffcdo.numerics.arrays import BASIS_POINT, library_for, on_device, on_host, replace
+from diffcdo.market.shocks import AT_A_LIMIT, Shocks, within_limits
+from diffcdo.numerics.arrays import on_device, on_host, replace
 
 _HAZARD_RULE = (
     lambda h: (h >= 0) & (h <= MOST_HAZARD),
@@ -70,6 +81,9 @@ class Market(Shown):
     coupons: Float[Array, " name"] | None = None
     misses: Float[Array, "name tenor"] | None = None
     quoted_as: QuotedAs = eqx.field(static=True, default="par-spread")
+    _tags: tuple[tuple[str, tuple[tuple[str, str], ...]], ...] = eqx.field(
+        static=True, repr=False, default=()
+    )
 
     @classmethod
     def from_hazards(
@@ -182,6 +196,30 @@ class Market(Shown):
         check_defaults(recoveries, self.names)
         return after_defaults(self, dict(recoveries.items()))
 
+    @property
+    def tags(self) -> dict[str, dict[str, str]]:
+        """For each tag, like "Sector", the value of each name that has one."""
+        return {tag: dict(values) for tag, values in self._tags}
+
+    def with_tags(self, tags: Mapping[str, Mapping[str, Any]]) -> "Market":
+        """The market with these tags too, by which shocks may go. `read_market` takes them from a
+        pool's columns of text.
+
+        Args:
+            tags: for each tag, a dict of names' values. A data frame indexed by name will do.
+
+        Returns:
+            The new market.
+
+        Examples:
+            >>> tagged = market.with_tags({"sector": {"A": "banks", "B": "banks", "C": "energy"}})
+            >>> shocked = tagged.shocked(bp={"sector": {"banks": 10}})
+            >>> print(dc.price(dc.Cds(["A", "C"], "5Y"), shocked).par_spread.round(6))
+            [0.008 0.012]
+        """
+        merged = self.tags | checked_tags(tags, self.names)
+        return replace(self, _tags=tuple((tag, tuple(x.items())) for tag, x in merged.items()))
+
     def moved_to(self, date: DateLike, *, roll: bool = False) -> "Market":
         """The market on another date, with the same quotes, zero rates, recoveries and basis.
 
@@ -215,6 +253,7 @@ class Market(Shown):
         proportion: Shock = 0.0,
         rates_bp: Numbers = 0.0,
         recovery: Shock = 0.0,
+        best_fit: bool = False,
     ) -> "Market":
         """The market bootstrapped again, with each spread s at s (1 + proportion) + bp / 10,000.
 
@@ -223,9 +262,12 @@ class Market(Shown):
 
         Args:
             bp, proportion: one number for all the quotes; a dict by name or by tenor, or of such
-                dicts; or an array [name], [1, tenor] or [name, tenor].
+                dicts; or an array [name], [1, tenor] or [name, tenor]. A dict may also have "all",
+                and tags, as in {"sector": {"energy": 50}}. Its entries add up.
             rates_bp: added to the zero rates: one number, or one for each knot.
-            recovery: added to the recoveries, as a fraction: one number, or by name.
+            recovery: added to the recoveries, as a fraction: one number, or by name or tag.
+            best_fit: whether a shock that a name cannot take gets a warning, and not an error. A
+                spread then stops at 0.01 bp, and a quote out of reach takes the nearest curve.
 
         Returns:
             The new market.
@@ -235,20 +277,22 @@ class Market(Shown):
             >>> print(dc.price(dc.Cds(["A", "B"], "5Y"), shocked).par_spread.round(6))
             [0.0115  0.01205]
         """
-        axes = (self.names, tuple(map(str, self.tenors)))
-        added, scaled = spelt_out("bp", bp, axes), spelt_out("proportion", proportion, axes)
+        shocks = Shocks.of(self, bp, proportion, rates_bp, recovery)
         rates, recoveries = on_host((self.discount.rates, self.recoveries))
-        rise = on_host(numbers("rates_bp", rates_bp, np.isfinite, "finite", shape=rates.shape))
-        discount = replace(self.discount, rates=on_device(rates + BASIS_POINT * rise))
-        recoveries = recoveries + spelt_out("recovery", recovery, axes[:1])
-        spreads = spreads_of(self)
-        xp = library_for((spreads, added, scaled))
-        new = xp.nan_to_num(spreads) * (1 + scaled) + BASIS_POINT * added
+        discount = replace(self.discount, rates=on_device(rates + shocks.rates))
+        changed = replace(self, discount=discount, recoveries=recoveries + shocks.recoveries)
+        spreads = shocks.on(before := spreads_of(self))
+        if flag("best_fit", best_fit):
+            spreads, held = within_limits(spreads, before)
+            changed = replace(changed, misses=self.quoted)
+            if not is_traced(held) and held.any():
+                names = listing([self.names[k] for k in np.flatnonzero(held)])
+                warnings.warn(f"the spreads of {names} {AT_A_LIMIT}", stacklevel=2)
         try:
-            changed = replace(self, discount=discount, recoveries=recoveries)
-            return requoted(changed, xp.where(xp.isnan(spreads), np.nan, new))
+            return requoted(changed, spreads)
         except InputError as error:
-            raise InputError(f"after the shock, {error}") from None
+            advice = "" if best_fit else "\nWith best_fit=True, such a name comes as near as it can"
+            raise InputError(f"after the shock, {error}{advice}") from None
 
 
 def after_defaults(market: Market, recoveries: Mapping[str, Numbers]) -> Market:

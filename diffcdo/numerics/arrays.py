@@ -1,7 +1,7 @@
 """Small helpers for arrays, and for pytrees of them."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -88,6 +88,11 @@ def take(tree: Tree, index: Any) -> Tree:
     """Every leaf indexed along its first axis. What is not traced stays on the host."""
     xp = jnp if _is_tracer(index) else np
     return jax.tree.map(lambda x: x[index] if _is_tracer(x) else xp.asarray(x)[index], tree)
+
+
+def stacked(trees: Sequence[Tree]) -> Tree:
+    """Along a new first axis, on the host if it can be. Random keys exist only in JAX."""
+    return jax.tree.map(lambda *x: (jnp if is_key(x[0]) else library_for(x)).stack(x), *trees)
 
 
 def alike(one: Any, other: Any) -> bool:

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
 from diffcdo.numerics.arrays import take
-from diffcdo.numerics.loops import map_each
+from diffcdo.numerics.loops import map_each, map_where
 
 _SHARED = jax.make_user_context(default_value=False)
 
@@ -44,6 +45,19 @@ def on_each_device(work: Callable[[Any, Any], Any], items: Any, common: Any, mes
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     each = jax.shard_map(work, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
     return each(items, common)
+
+
+def map_shared(
+    live: Any, work: Callable[[Any, Any], Any], items: Any, common: Any, mesh: Any
+) -> Any:
+    """`work(item, common)` for the live items, on a mesh. With None, on that of `jax.set_mesh`."""
+    arrays, held = eqx.partition(common, eqx.is_array)
+
+    def own_share(share: Any, arrays: Any) -> Any:
+        return map_where(share[1], lambda item: work(item, eqx.combine(arrays, held)), share[0])
+
+    mesh = jax.sharding.get_abstract_mesh() if mesh is None else mesh
+    return on_each_device(own_share, (items, live), arrays, mesh)
 
 
 def shared_loop(work: Callable[[Any], Any], items: Any) -> Any:

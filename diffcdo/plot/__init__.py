@@ -9,6 +9,7 @@ from diffcdo.plot.models import (
     loss_distribution,
     skew,
 )
+from diffcdo.plot.stress import heat_map
 from diffcdo.plot.trades import deltas, expected_loss, overlap, spread_against_correlation
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "dic_factor",
     "expected_loss",
     "fit_errors",
+    "heat_map",
     "history",
     "loss_distribution",
     "overlap",

@@ -122,6 +122,12 @@ def groups_of(book: Any, ids: Sequence[str], tag: str) -> dict[str, np.ndarray]:
     return {value: np.flatnonzero(values == value) for value in dict.fromkeys(values.tolist())}
 
 
+def names_in(book: Book) -> list[str]:
+    """Those that its trades refer to, by a `pool` or by their own `name`."""
+    own = (x.pool.names if hasattr(x, "pool") else getattr(x, "name", ()) for x in book.trades)
+    return list(dict.fromkeys(name for names in own for name in names))
+
+
 def book_of(trades: Book | Product) -> Book:
     """A row of trades as a book. Each one's id is its place and its terms."""
     if isinstance(trades, Book):

@@ -99,7 +99,11 @@ class Contract(eqx.Module):
         by_trade: Any = on_host((attach, detach, trades.coupon, trades.upfront, trades.notional))
         attach, detach, coupon, upfront, notional = (x.ravel() for x in by_trade)
         # Zeros stand for no amount, so that trades with one and without share their programs.
-        amount = 0 * ones if trades.upfront_amount is None else on_host(trades.upfront_amount)
+        amount = (
+            np.zeros(coupon.shape)
+            if trades.upfront_amount is None
+            else on_host(trades.upfront_amount)
+        )
         fields = {"upfront_amount": amount.ravel().astype(notional.dtype)} | fields
         paid, rows = payoff(names[1], periods, attach, detach, fixed), layout.rows(names[0])
         return cls(paid, rows, schedules, coupon, upfront, notional, conventions, **fields)

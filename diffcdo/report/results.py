@@ -73,6 +73,7 @@ COLUMNS = {
     "cash_settlement": ("cash\nsettlement", None),
     "running_bp": ("running\nbp", ",.2f"),
     "pv": ("pv", None),
+    "pnl": ("P&L", None),
     "risky_par_spread_bp": ("risky par\nspread bp", "z,.3f"),
     "risky_pv": ("risky pv", None),
     "adjustment": ("adjustment", None),
@@ -122,11 +123,13 @@ _WORDS = (
     "source",
     "status",
     "risk",
+    "scenario",
+    "change",
 )
 _MONEY = (
     *("amount", "total", "revaluation", "greeks", "defaults", "coupons", "carry", "rates"),
     *("recoveries", "spreads", "index_basis", "volatility", "trading", "unexplained"),
-    *("notional", "without_hedge", "with_hedge"),
+    *("notional", "without_hedge", "with_hedge", "value_at_risk", "expected_shortfall"),
 )
 _FORMS = {"discount_factor": ".6f", "rms_error_bp": ",.3f", "worst_error_bp": ",.3f"}
 

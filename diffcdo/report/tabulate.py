@@ -26,6 +26,7 @@ from diffcdo.products.book import Book
 from diffcdo.products.valuation import Valuation
 from diffcdo.report import book_records, daily_records, fit_records, hedge_records, records
 from diffcdo.report.results import ResultTable, chained
+from diffcdo.report.stress_records import stress_record, stress_tables, value_at_risk_tables
 from diffcdo.report.tables import (
     BOUNDS_TITLE,
     VALUE_TITLE,
@@ -36,10 +37,20 @@ from diffcdo.report.tables import (
     table,
 )
 from diffcdo.risk.measures import Greeks
+from diffcdo.shocks.stress import Stress
+from diffcdo.shocks.value_at_risk import ValueAtRisk
 
 Result = (
     Valuation | BookValuation | Greeks | Fit | LossDistribution | CounterpartyRisk | RiskEquivalent
-) | (PriceBounds | Hedge | Explanation | History | Mapping[Any, LossDistribution])
+) | (
+    PriceBounds
+    | Hedge
+    | Explanation
+    | History
+    | Stress
+    | ValueAtRisk
+    | Mapping[Any, LossDistribution]
+)
 
 _TOP = 10  # of a netted table's rows, those that are shown
 
@@ -55,12 +66,13 @@ def tabulate(
 
     Args:
         result: `Greeks` give a row for each trade and name, a `Fit` one for each quote, an
-            `Explanation` one for each trade, and a `History` one for each date. A book's Greeks
-            give one for each trade, with the netted risks in tables below.
+            `Explanation` one for each trade, a `History` one for each date, and a `Stress` one for
+            each scenario. A book's Greeks and a `ValueAtRisk` give one for each trade, with the
+            book's own figures in tables below.
         trades: those that were priced, which a `Valuation`, a `CounterpartyRisk` and price bounds
             need. A `BookValuation` has a row for each trade of its book, or else for each name.
-        by: a tag, for a row of totals for each of its values. A `BookValuation` and an
-            `Explanation` then need their book.
+        by: a tag, for a row of totals for each of its values. A `BookValuation`, an
+            `Explanation` and a `Stress` then need their book.
         measures: for a book's Greeks, "all" or any of "gamma", "recovery", "rates",
             "jump-to-default", "theta" and "hedge-ratio", which cost more to work out.
 
@@ -80,12 +92,18 @@ def tabulate(
         return chained([each, total, *netted])
     if measures:
         raise InputError("measures are for the Greeks of a book")
+    if isinstance(result, Stress):
+        if tags := [] if by is None else [by]:
+            _require_book(trades, result.ids)
+        return chained(stress_tables(result, stress_record(result, trades, tags), tags))  # type: ignore[arg-type]
     if by is not None:
         if not isinstance(result, BookValuation | Explanation):
-            raise InputError("by is for a book's values, Greeks or explanation, which have tags")
+            raise InputError("by is for a book's values, Greeks, explanation or stress test")
         each = tabulate(result, trades)
         causes = [x for x in each._shown if x not in ("id", "status")]
         return _grouped(each.rows, trades, by, *[causes] * isinstance(result, Explanation))
+    if isinstance(result, ValueAtRisk):
+        return chained(value_at_risk_tables(result))
     if isinstance(result, Hedge):
         return chained(hedge_records.hedge_tables(hedge_records.hedge_record(result), _TOP))
     if isinstance(result, Fit):
@@ -130,6 +148,10 @@ def tabulate(
 
 
 def _grouped(rows: list[Any], book: Any, tag: str, *keys: Sequence[str]) -> ResultTable:
-    if not isinstance(book, Book) or not {row.get("id") for row in rows} <= set(book.ids):
-        raise InputError("a table by tag needs the book that was priced")
+    _require_book(book, [row.get("id") for row in rows])
     return book_records.groups_table(tag, book_records.group_records(rows, book, tag, *keys))
+
+
+def _require_book(book: Any, ids: Sequence[Any]) -> None:
+    if not isinstance(book, Book) or not {*ids} <= {*book.ids}:
+        raise InputError("a table by tag needs the book that was priced")

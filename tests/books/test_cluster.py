@@ -66,6 +66,10 @@ def test_a_worker_that_is_killed_loses_nothing(client, monkeypatch):
         by_address = dc.price_book(BOOK, MARKET, MODEL)
     assert_as_here(by_address)
 
+    shocks = {"bp": np.arange(60), "defaults": [0, 1]}
+    there, here = (dc.stress(BOOK, MARKET, MODEL, **shocks, scheduler=x) for x in (client, None))
+    assert_within(there.pnl, here.pnl, atol=1e-13)
+
 
 def test_a_scheduler_that_does_not_answer_is_named():
     with socket.socket() as silent, dask.config.set({"distributed.comm.timeouts.connect": "0.3s"}):

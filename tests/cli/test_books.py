@@ -83,3 +83,16 @@ def test_hedge_has_the_notionals_of_python_s():
 def test_bad_models_and_options_are_named(folder, models, options, message):
     (folder / "models.toml").write_text(models)
     assert message in run("book", *INPUTS, "--models", "models.toml", *options, status=2).stderr
+
+
+@pytest.mark.long
+def test_stress_has_the_figures_of_python_s(folder):
+    (folder / "s.toml").write_text('["=calm"]\n[crash]\nproportion_pct = 50\ndefaults = ["A"]\n')
+    shocks = ["--bp", "-10,25", "--scenarios", "s.toml", "--report", "out.html", "--by", "desk"]
+    found = run_json("stress", *INPUTS, "--models", "models.toml", *shocks, "--workbook", "o.xlsx")
+    expected = dc.stress(*in_python(), bp=[-10, 25], scenarios="s.toml")
+    assert_close(column(found["results"], "pnl"), expected.total.ravel(), 1e-9)
+    assert 'alt="P&amp;L of the book"' in (folder / "out.html").read_text()
+    assert openpyxl.load_workbook("o.xlsx").sheetnames[:3] == ["Scenarios", "Grid", "By desk"]
+    for shock, message in (([], "give some shocks"), (["--proportion", "50"], "like 50%")):
+        assert message in run("stress", *INPUTS, "--correlation", "0.3", *shock, status=2).stderr

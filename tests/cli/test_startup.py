@@ -34,7 +34,8 @@ def test_help_the_version_and_mistakes_are_answered_without_jax():
 import sys
 from diffcdo.__main__ import main
 
-commands = "demo price risk book hedge explain proxy calibrate bounds cds option check".split()
+commands = "demo price risk book hedge stress explain proxy calibrate bounds cds option".split()
+commands += ["check"]
 cases = {"--help": 0, "--version": 0, "price --corelation 1": 2, "prise": 2, "cds": 2}
 for line, status in (cases | {f"{command} --help": 0 for command in commands}).items():
     sys.argv[1:] = line.split()

@@ -69,10 +69,19 @@ def test_values_become_fractions(write):
 
 
 def test_a_column_of_remarks_is_passed_over_with_a_warning(write):
-    with pytest.warns(UserWarning, match="column 'sector' is not used"):
-        assert dc.read_pool(write("name,sector\nA,banks\n")).names == ("A",)
-    with pytest.warns(UserWarning, match="columns 'sector', 'country' are not used"):
-        assert dc.read_pool(write("name,sector,country\nA,banks,FR\n")).names == ("A",)
+    with pytest.warns(UserWarning, match="column 'desk' is not used"):
+        assert dc.read_pool(write("name,desk\nA,flow\n")).names == ("A",)
+    with pytest.warns(UserWarning, match="columns 'desk', 'note' are not used"):
+        assert dc.read_pool(write("name,desk,note\nA,flow,new\n")).names == ("A",)
+
+
+def test_a_pool_s_columns_of_text_are_its_names_tags(write):
+    rows = ["name,hazard,recovery,GICS Sector,Rating,desk,size", "A,1%,40%,banks,3,x,5"]
+    path = write("\n".join([*rows, "B,2%,40%,,4,y,7\n"]))
+    with pytest.warns(UserWarning, match="columns 'desk', 'size' are not used"):
+        market = dc.read_market(path, dc.DiscountCurve.flat(0), date="2025-11-19")
+    expected = {"GICS Sector": {"A": "banks"}, "Rating": {"A": "3", "B": "4"}}
+    assert market.tags == expected | {"desk": {"A": "x", "B": "y"}}
 
 
 def test_no_name_is_dropped_and_no_option_ignored_in_silence(write):

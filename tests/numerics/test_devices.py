@@ -1,13 +1,24 @@
 """Several devices, and accelerators. The tests have three CPU devices."""
 
+import math
 import re
+import warnings
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from support import assert_close, assert_within, bumped, chosen, flat_market, long_but
+from support import (
+    FLAT,
+    assert_close,
+    assert_within,
+    bumped,
+    chosen,
+    flat_market,
+    long_but,
+    stand_in_quotes,
+)
 from support.models import ENGINE, MODELS, TRADES
 from support.released.cases import MARKET, POOL
 
@@ -126,11 +137,67 @@ def test_price_and_greeks_lower_for_cuda_and_tpu_with_no_callback_at_full_precis
         risk = dc.greeks(*inputs, engine=engine)
         return jax.tree.leaves((dc.price(*inputs, engine=engine), risk.cs01, risk.model))
 
-    with LAYOUT_FOR("gpu"):
-        exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(*leaves)
+    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(*leaves)
     text = exported.mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert exported.platforms == ("cuda", "tpu")
     assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", text)
     assert products
     assert not [line for line in products if "HIGHEST" not in line]
+
+
+INDEX = dc.bootstrap(stand_in_quotes(125), FLAT)
+STACK = dc.Tranche(
+    dc.Pool(INDEX.names), [0, 0.03, 0.07, 0.1, 0.15], [0.03, 0.07, 0.1, 0.15, 1], "5Y"
+)
+
+
+def exported_for_cuda(function, *arguments):
+    return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+
+
+@pytest.mark.long
+def test_the_gradient_of_a_thousand_scenarios_fits_in_a_gpu_s_memory():
+    """What CUDA would be given is compiled for this CPU, since only a compiler counts memory."""
+
+    def pv(move):
+        return dc.price(STACK, INDEX.shocked(proportion=move), MODEL).pv.sum()
+
+    moves = np.zeros((1000, 125))
+    gradient = jax.grad(lambda moves: (jax.vmap(pv)(moves) ** 2).sum())
+    with LAYOUT_FOR("gpu"):
+        lowered = jax.jit(gradient).lower(moves)
+
+    def largest(text):
+        shapes = set(re.findall(r"tensor<((?:\d+x)+)", text))
+        return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
+
+    assert largest(exported_for_cuda(gradient, moves).mlir_module()) == largest(lowered.as_text())
+    assert 1e8 < lowered.compile().memory_analysis().temp_size_in_bytes < 8e9
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["saddlepoint", "dic"])
+def test_an_accelerator_has_no_loop_over_names_or_dates(kind):
+    model, engine = (MODELS["dic"], None) if kind == "dic" else (MODEL, dc.Saddlepoint())
+
+    def pv(market):
+        return dc.price(STACK, market, model, engine=engine or dc.Exact()).pv
+
+    def longest_loop(platform):
+        with LAYOUT_FOR(platform):
+            text = jax.jit(pv).lower(INDEX).compile().as_text()
+        return max(map(int, re.findall(r'known_trip_count":{"n":"(\d+)', text)), default=0)
+
+    assert longest_loop("gpu") <= 4 < 16 <= longest_loop("cpu")
+
+
+def test_the_default_engine_under_jit_is_that_of_the_plain_call_or_else_there_is_a_warning():
+    def engine_of(market, correlation):
+        model = dc.GaussianCopula(correlation, recovery=dc.MarkdownRecovery())
+        return dc.price(STACK, market, model)
+
+    with warnings.catch_warnings(action="error"):
+        assert jax.eval_shape(lambda x: engine_of(INDEX, x), 0.3).engine == "saddlepoint"
+    with pytest.warns(UserWarning, match=r"recoveries, which jit.*engine=Saddlepoint\(\)"):
+        assert jax.eval_shape(engine_of, INDEX, 0.3).engine == "exact"

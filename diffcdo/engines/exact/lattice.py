@@ -17,13 +17,15 @@ from jaxtyping import Array, Complex, Float
 
 from diffcdo.core.layers import LossLayers
 from diffcdo.core.scenarios import Scenarios
-from diffcdo.numerics.arrays import einsum
+from diffcdo.numerics.arrays import einsum, library_for
 from diffcdo.numerics.layouts import fold
 from diffcdo.numerics.limits import require_affordable
+from diffcdo.numerics.loops import map_each
 from diffcdo.numerics.sizes import padded_names
 
 _MARGIN = 16  # spare points at each end, for the spread of losses that are split
 _GROUP = 8  # names multiplied in within one pass over the frequencies
+_BAND = 512  # frequencies of a whole distribution that are held at once, for every name
 Spectrum = Complex[Array, "*batch frequency"]
 
 
@@ -42,7 +44,7 @@ def lattice_payoffs(
 ) -> Float[Array, "date layer"]:
     layers, points = layers.on_a_lattice(), lattice_points(len(layers.amounts), fineness)
     lattice = _Lattice(_unit(layers.amounts, points, finest=True), points)
-    steps = _transforms(layers.amounts, lattice, cubic_weights) - 1
+    steps = _transforms(layers.amounts, lattice, cubic_weights, np.arange(points // 2 + 1)) - 1
     # By Parseval's theorem, with each frequency but 0 standing also for its negative.
     doubled = np.r_[1, np.full(points // 2, 2)] / points
     spectra = jnp.conj(jnp.fft.rfft(layers.payoffs(lattice.losses))) * doubled[None]
@@ -57,11 +59,16 @@ def lattice_distribution(scenarios: Scenarios, amounts: Array) -> tuple[Array, A
     points = 4 * lattice_points(len(amounts)) + 3
     task = f"the exact distribution of about {len(amounts):,} names' loss"
     operations = 1.5 * len(amounts) * points * 6 * math.sqrt(len(amounts))
-    require_affordable(task, operations, 32 * len(amounts) * points, "use ConditionalNormal()")
+    require_affordable(task, operations, 64 * len(amounts) * _BAND, "use ConditionalNormal()")
     lattice = _Lattice(_unit(amounts, points, finest=False), points)
-    steps = _transforms(amounts, lattice, linear_weights) - 1
-    transform = scenarios.total(lambda p, weights: _mixture(p, weights, steps))[0]
-    masses = jnp.fft.irfft(transform, points)[:-_MARGIN]
+
+    def band(frequencies: Array) -> Spectrum:
+        steps = _transforms(amounts, lattice, linear_weights, frequencies) - 1
+        return scenarios.total(lambda p, weights: _mixture(p, weights, steps))[0]
+
+    count = points // 2 + 1
+    bands = np.resize(np.arange(count), (math.ceil(count / _BAND), min(count, _BAND)))
+    masses = jnp.fft.irfft(map_each(band, bands).ravel()[:count], points)[:-_MARGIN]
     # What is left where no loss can fall is the transform's rounding error.
     noise = 4 * jnp.finfo(masses.dtype).eps
     return lattice.losses[:-_MARGIN], jnp.where(masses < noise, 0, masses)
@@ -119,15 +126,15 @@ def cubic_weights(t: Array) -> list[Array]:
 
 
 def _transforms(
-    amounts: Array, lattice: _Lattice, split: Callable[[Array], list[Array]]
+    amounts: Array, lattice: _Lattice, split: Callable[[Array], list[Array]], frequencies: Any
 ) -> Complex[Array, "name frequency"]:
     """The Fourier transform of each name's loss on default."""
     sizes = amounts / lattice.unit
     whole = jnp.floor(jax.lax.stop_gradient(sizes))
-    frequencies = np.arange(lattice.points // 2 + 1)
     roots = np.exp(-2j * np.pi * np.arange(lattice.points) / lattice.points)
     shift = jnp.asarray(roots)[whole.astype(int)[:, None] * frequencies[None] % lattice.points]
-    offsets = roots[np.outer([-1, 0, 1, 2], frequencies)]
+    xp = library_for(frequencies)
+    offsets = xp.asarray(roots)[xp.outer(np.array([-1, 0, 1, 2]), frequencies)]
     return shift * einsum("on,of->nf", jnp.stack(split(sizes - whole)), offsets)
 
 

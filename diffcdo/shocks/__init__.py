@@ -1,0 +1,1 @@
+"""A book in many scenarios: stress tests, and historical value at risk."""
