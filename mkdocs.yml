@@ -54,6 +54,7 @@ nav:
       - calibration.md
       - books.md
       - hedging.md
+      - stress.md
       - daily.md
       - desk.md
       - results.md

@@ -47,6 +47,10 @@ def pictures() -> Iterator[tuple[str, list[Plot]]]:
     after = market.moved_to("2008-03-21").shocked(proportion=0.03, rates_bp=-10)
     found = dc.explain(sold, (market, gaussian), (after, dc.GaussianCopula(0.32)), by_name=False)
     yield "waterfall", [partial(dc.plot.waterfall, found, "greeks")]
+    delta = float(dc.greeks(sold, market, gaussian).index_delta)
+    book = dc.Book({"sold": sold, "hedge": dc.CdsIndex(pool, END, coupon=0.01, notional=-delta)})
+    shocks: Any = {"proportion": [-0.5, -0.25, 0, 0.25, 0.5, 1], "correlation": [-0.1, 0, 0.1, 0.2]}
+    yield "stress", [partial(dc.plot.heat_map, dc.stress(book, market, gaussian, **shocks))]
 
 
 def main() -> None:

@@ -45,7 +45,7 @@ def shortfall_contributions(
     Examples:
         >>> found = dc.shortfall_contributions(pool, market, model, "5Y")
         >>> print(found.round(4), found.sum().round(4))
-        [0.0 0.0] 0.5403
+        [0.0658 0.0768 0.1061 0.0876 0.0921 0.1119] 0.5403
     """
     require_plain(pool, "shortfall_contributions")
     tail = checked_levels(level, shape=())

@@ -215,7 +215,7 @@ class Market(Shown):
             >>> tagged = market.with_tags({"sector": {"A": "banks", "B": "banks", "C": "energy"}})
             >>> shocked = tagged.shocked(bp={"sector": {"banks": 10}})
             >>> print(dc.price(dc.Cds(["A", "C"], "5Y"), shocked).par_spread.round(6))
-            [0.008 0.012]
+            [0.008 0.015]
         """
         merged = self.tags | checked_tags(tags, self.names)
         return replace(self, _tags=tuple((tag, tuple(x.items())) for tag, x in merged.items()))

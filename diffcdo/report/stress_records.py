@@ -18,7 +18,7 @@ from diffcdo.shocks.value_at_risk import ValueAtRisk
 # For each axis: its key, the factor from a fraction, and how an entry is written.
 _AXES = {
     "bp": ("spread_bp", 1, "{:+g} bp"),
-    "proportion": ("spread_pct", 100, "{:+g}%"),
+    "proportion": ("spread_pct", 100, "spreads {:+g}%"),
     "correlation": ("correlation_pct", 100, "correlation {:+g}"),
     "defaults": ("default_count", 1, "{:g} in default"),
     "scenarios": ("scenario", 1, "{}"),

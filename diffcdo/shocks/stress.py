@@ -111,8 +111,8 @@ def stress(
         >>> book = dc.read_book("book.toml")
         >>> found = dc.stress(book, market, model, bp=[-25, 50], correlation=[0, 0.1])
         >>> print(found.total.round(-3))
-        [[  62000.  276000.]
-         [ -75000.  101000.]]
+        [[ 59000. 230000.]
+         [-75000. 171000.]]
     """
     require_untraced("stress", book, market, model)
     require_type("book", book, Book | Product, "a Book, or trades like a Tranche")

@@ -111,7 +111,7 @@ def value_at_risk(
         ... )
         >>> found = dc.value_at_risk(dc.read_book("book.toml"), history, level=0.5)
         >>> print(found.expected_shortfall.round(-2), found.shortfall_contributions.round(-2))
-        0 0
+        11100.0 [ 75500. -64400.]
     """
     require_type("book", book, Book | Product, "a Book, or trades like a Tranche")
     level, (days, gaps) = float(checked_levels(level, shape=())), _days_of(history)

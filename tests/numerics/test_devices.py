@@ -187,7 +187,8 @@ def test_an_accelerator_has_no_loop_over_names_or_dates(kind):
     def longest_loop(platform):
         with LAYOUT_FOR(platform):
             text = jax.jit(pv).lower(INDEX).compile().as_text()
-        return max(map(int, re.findall(r'known_trip_count":{"n":"(\d+)', text)), default=0)
+        own = r'/while".*known_trip_count":{"n":"(\d+)'  # and not a scatter, which a CPU loops over
+        return max(map(int, re.findall(own, text)), default=0)
 
     assert longest_loop("gpu") <= 4 < 16 <= longest_loop("cpu")
 
