@@ -15,6 +15,7 @@ from diffcdo.books.batches import Batch, Chunk
 from diffcdo.books.kernel import Figures, NameTerms, Shared, chunk_figures, name_terms
 from diffcdo.errors import InputError
 from diffcdo.numerics.arrays import on_host, take
+from diffcdo.numerics.programs import is_tracing
 from diffcdo.pricing.problem import Problem
 
 CHUNK = 16  # trades for one device, or for one task
@@ -77,9 +78,13 @@ def is_lone_cpu() -> bool:
 
 
 def own_mesh() -> Any:
-    """All of this process's devices, unless a `jax.set_mesh` has chosen some."""
-    chosen = not jax.sharding.get_abstract_mesh().empty
-    return None if chosen else jax.sharding.Mesh(np.array(jax.local_devices()), ("trades",))
+    """All of this process's devices, unless a `jax.set_mesh` has chosen some. Under a caller's
+    transformation it is one, since the caller's program decides where work runs."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return None
+    return jax.sharding.Mesh(
+        np.array(jax.local_devices()[: 1 if is_tracing() else None]), ("trades",)
+    )
 
 
 class Task:

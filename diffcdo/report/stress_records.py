@@ -118,16 +118,18 @@ def _grid(title: str, labels: list[str], cells: list[Record], sheet: str) -> Res
     return _cut(title, rows, (*rows[0],), sheet)
 
 
-def _cut(title: str, rows: list[Record], keys: tuple[str, ...], sheet: str) -> ResultTable:
-    title += f": the first {_MOST_ROWS} of {len(rows):,}" * (len(rows) > _MOST_ROWS)
-    return ResultTable(title, rows, keys, None, _sheet=sheet, _most=_MOST_ROWS)
+def _cut(
+    title: str, rows: list[Record], keys: tuple[str, ...], sheet: str, most: int = _MOST_ROWS
+) -> ResultTable:
+    title += f": the first {most} of {len(rows):,}" * (len(rows) > most)
+    return ResultTable(title, rows, keys, None, _sheet=sheet, _most=most)
 
 
 def _notes(record: Record) -> Iterator[ResultTable]:
     if adjusted := record["adjusted"]:
         rows = [row | {"scenario": listing(row["scenarios"], 2)} for row in adjusted]
         rows = [{key: row[key] for key in ("name", "change", "scenario")} for row in rows]
-        yield _cut("Shocks that were changed", rows, (*rows[0],), "Changed")
+        yield _cut("Shocks that were changed", rows, (*rows[0],), "Changed", 10)
     for key, title in {"failures": "No P&L in some scenarios", "errors": "Left out"}.items():
         if record.get(key):
             yield table(title, record[key], _sheet=title)

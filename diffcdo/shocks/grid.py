@@ -48,7 +48,10 @@ class Grid:
         self.entries = [
             [self._named(*x) for x in given[key].items()]
             if key == "scenarios"
-            else [self._entry(f"{key} {shown(x)}", {key: x}) for x in lists[key] or [given[key]]]
+            else [
+                self._entry(f"{key} {shown(x)}".removesuffix(".0"), {key: x})
+                for x in lists[key] or [given[key]]
+            ]
             for key in given
         ]
         self._marks = functools.cache(self._marks_at)

@@ -44,7 +44,7 @@ _ON_A_CPU, _ON_AN_ACCELERATOR = 16, 512
 _PIECE = 4  # chunks of rows in a task, which share its bootstrap
 _MOST_RECOVERY = 0.99
 _FLOORED = "its spread stops at 0.01 bp, or at 100,000"
-_NEAREST = "it takes the nearest curve that has no negative hazard"
+_NEAREST = "it takes the nearest curve, since no hazard reaches one of its quotes"
 _CLIPPED = f"its recovery stops at 0, or at {_MOST_RECOVERY:.0%}"
 _NOT_FINITE = "its value is not finite in that market, under its model"
 
