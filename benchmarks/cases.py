@@ -69,6 +69,7 @@ CASES = {
     "desk": Case("desk", "desk 200", others=("one_tranche index", "one_tranche bespoke")),
     "scenarios": Case("scenarios", "scenarios", IG45, others=("batches",)),
     "loans": Case("loans", "loans", "as-saved", others=("loans contributions",)),
+    "future": Case("future", "future", others=("each_path", "tranche_options")),
     "fit-surface": Case(
         "fits",
         f"{FIT_IG45} --stochastic-recovery=markdown",

@@ -49,3 +49,14 @@ def three_factor_dic(market: dc.Market) -> dc.MultiFactorDIC:
     factors = {label: stand_in_factor(x) for label, x in (("a", 1.0), ("b", 1.2), ("c", 1.4))}
     labels = {name: "abc"[k % 3] for k, name in enumerate(market.names)}
     return dc.MultiFactorDIC(factors, labels, correlation=0.9)
+
+
+def peng_and_kou() -> dc.ConditionalSurvival:
+    """The paper's three factors, for iTraxx S8."""
+    return dc.ConditionalSurvival(
+        [
+            dc.PolyaProcess(2.64515812, 0.00583919),
+            dc.IntegratedCIR(0.12792013, 0.1, 1.34700857, 1.1411),
+            dc.IntegratedCIR(0.00100369, 0.1, 7.40483282, 0.10650913),
+        ]
+    )

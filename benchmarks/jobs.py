@@ -11,6 +11,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import book_jobs
+import future_jobs
 import jax
 import numpy as np
 import scenario_jobs
@@ -20,6 +21,7 @@ from inputs import (
     MEASURES,
     ig45,
     itraxx_s8,
+    peng_and_kou,
     stack,
     stand_in_factor,
     stand_in_market,
@@ -222,13 +224,7 @@ def nig(watch: Stopwatch, folder: Path) -> None:
 def survival(watch: Stopwatch, _: Path) -> None:
     market = itraxx_s8()
     trades = stack(dc.Pool(market.names), [0, 0.03, 0.06, 0.09, 0.12, 0.22, 1], "2012-12-20")
-    model = dc.ConditionalSurvival(
-        [
-            dc.PolyaProcess(2.64515812, 0.00583919),
-            dc.IntegratedCIR(0.12792013, 0.1, 1.34700857, 1.1411),
-            dc.IntegratedCIR(0.00100369, 0.1, 7.40483282, 0.10650913),
-        ]
-    )
+    model = peng_and_kou()
     watch.keep("pv", watch.warm("six prices", lambda: dc.price(trades, market, model)).pv)
 
 
@@ -319,7 +315,7 @@ def main() -> None:
         watch.compilations += event == "/jax/core/compile/backend_compile_duration"
 
     jax.monitoring.register_event_duration_secs_listener(count)
-    watch.run(globals() | vars(book_jobs) | vars(scenario_jobs), dc.__version__)
+    watch.run(globals() | vars(book_jobs) | vars(scenario_jobs) | vars(future_jobs), dc.__version__)
 
 
 if __name__ == "__main__":

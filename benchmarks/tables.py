@@ -79,6 +79,7 @@ def compared_rows(name: str, run: Run) -> Iterable[Row]:
         for label, x in each["steps"].items()
     }
     compared = any("against" in step for each in runs for step in each["steps"].values())
+    noted = any("note" in step for each in runs for step in each["steps"].values())
     for each in runs:
         for label, step in each["steps"].items():
             other, scale = step.get("against", (None, 1))
@@ -88,7 +89,8 @@ def compared_rows(name: str, run: Run) -> Iterable[Row]:
                 row[heading] = figure(times[label][k] / times[other][k] / scale) if other else ""
             last = label == next(reversed(each["steps"]))
             row["peak memory"] = memory(each) if last else ""
-            yield {k: x for k, x in row.items() if compared or k in ALWAYS_SHOWN}
+            row = {k: x for k, x in row.items() if compared or k in ALWAYS_SHOWN}
+            yield row | ({"accuracy": step.get("note", "")} if noted else {})
 
 
 def error_rows(name: str, run: Run) -> Iterable[Row]:
@@ -107,6 +109,7 @@ LAYOUTS: dict[str, Callable[[str, Run], Iterable[Row]]] = {
     "desk": compared_rows,
     "scenarios": compared_rows,
     "loans": compared_rows,
+    "future": compared_rows,
     "own-copula": relative_rows,
     "float32": error_rows,
 }

@@ -46,6 +46,8 @@ from .engines.moments import SemiAnalytic as SemiAnalytic
 from .engines.saddlepoint.engine import Saddlepoint as Saddlepoint
 from .engines.simulation import MonteCarlo as MonteCarlo
 from .errors import InputError as InputError
+from .future.values import FutureValues as FutureValues
+from .future.values import future_values as future_values
 from .io.books import read_book as read_book
 from .io.correlations import read_base_correlations as read_base_correlations
 from .io.correlations import read_correlation_matrix as read_correlation_matrix
@@ -97,12 +99,14 @@ from .products.basket import NthToDefault as NthToDefault
 from .products.book import Book as Book
 from .products.cds import Cds as Cds
 from .products.cds import CdsIndex as CdsIndex
+from .products.cds_option import CdsOption as CdsOption
 from .products.nested import Layer as Layer
 from .products.nested import Trigger as Trigger
 from .products.option import IndexOption as IndexOption
 from .products.quotes import ExpectedLosses as ExpectedLosses
 from .products.quotes import TrancheQuotes as TrancheQuotes
 from .products.tranche import Tranche as Tranche
+from .products.tranche_option import TrancheOption as TrancheOption
 from .products.valuation import Valuation as Valuation
 from .products.volatility import Volatility as Volatility
 from .report.cash_flows import cash_flows as cash_flows

@@ -17,6 +17,7 @@ from diffcdo.pricing.preparation import A_MODEL
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book
 from diffcdo.products.cds import CdsIndex
+from diffcdo.products.expiring import MarkedOption
 from diffcdo.products.option import IndexOption
 from diffcdo.products.volatility import Volatility, is_volatility
 
@@ -75,7 +76,7 @@ def marked(book: Book, market: Market, models: Models, engine: Engine | None) ->
             faults[place] = f"it has no model: {own}, and the models are {listing([*by_key])}"
             continue
         places.setdefault(id(found), []).append(place)
-        if found.volatility is not None and isinstance(trade, IndexOption):
+        if found.volatility is not None and isinstance(trade, MarkedOption):
             marks[id_] = found.volatility
     used = {id(x): x for x in (*by_key.values(), plain) if id(x) in places}
     return MarkedBook(

@@ -16,13 +16,13 @@ from diffcdo.numerics.sizes import filled, padded_trades
 from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.prices import shaped, unchecked_price
 from diffcdo.pricing.problem import Problem
-from diffcdo.products.option import IndexOption
+from diffcdo.products.expiring import MarkedOption
 from diffcdo.products.terms import MOST_VOLATILITY
 from diffcdo.products.volatility import Volatility
 
 
 def implied_volatility(
-    options: IndexOption, market: Market, premium: Numbers, *, of: Underlying | None = None
+    options: MarkedOption, market: Market, premium: Numbers, *, of: Underlying | None = None
 ) -> Float[Array, "*trade"]:
     """The volatility at which each option is worth its premium. It is differentiable in every
     argument.
@@ -47,7 +47,7 @@ def implied_volatility(
         >>> print(dc.implied_volatility(options, market, [0.012, 0.006]).round(3))
         [0.483 0.553]
     """
-    require_type("options", options, IndexOption, "an IndexOption")
+    require_type("options", options, MarkedOption, "an IndexOption or a CdsOption")
     rule, shape = "a fraction of the notional, from 0 to 1 (18 bp is 0.0018)", options.coupon.shape
     premiums = numbers("premium", premium, lambda p: (p >= 0) & (p <= 1), rule, shape=shape)
     rows = filled(len(options.maturity), padded_trades(len(options.maturity)))
@@ -71,7 +71,7 @@ def _solve(problem: Problem, premiums: Array) -> Float[Array, " trade"]:
     return implicit_root(excess, given, guess, *ends, most_residual=16 * epsilon() ** 0.8)
 
 
-def _out_of_reach(options: IndexOption, market: Market, premiums: Array, k: int) -> str:
+def _out_of_reach(options: MarkedOption, market: Market, premiums: Array, k: int) -> str:
     ends = (options.at_volatility(end) for end in (0.0, MOST_VOLATILITY))
     least, most = (np.ravel(unchecked_price(x, market, None, None).upfront)[k] for x in ends)
     return (

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ class Outline(NamedTuple):
     separable: bool = False  # whether a normal loss can be summed over those one at a time
     other_pools: tuple[tuple[Any, Any], ...] = ()  # notionals and recoveries that it also prices
     other_strikes: tuple[float, ...] = ()  # of base tranches that it also prices, on every pool
+    # Whether its factors keep their values, have one for each date, or can start again.
+    factors: Literal["constant", "by date", "dynamic"] = "constant"
 
     @property
     def stochastic_recovery(self) -> bool:
@@ -80,6 +82,14 @@ class JointDefaults(eqx.Module):
     @abc.abstractmethod
     def sampler(self, times: Float[Array, " date"], *, smooth: bool) -> Sampler:
         """A `smooth` one uses only its normals, and has derivatives in the model."""
+
+    def path_sampler(self, times: Float[Array, " date"], *, smooth: bool) -> Sampler:
+        """One whose paths have the right joint law across dates, and not just that at each."""
+        return self.sampler(times, smooth=smooth)
+
+    def dynamics(self, dates: Float[Array, " date"], stops: Float[Array, " stop"]) -> Any:
+        """The `Dynamics` of a model whose factors are dynamic."""
+        raise NotImplementedError
 
     def followed(self, times: Float[Array, " date"], granularity: int | None = None) -> Followed:
         raise NotImplementedError

@@ -76,6 +76,12 @@ class Payoff(eqx.Module):
     title: ClassVar[str | None] = None  # for messages, if it needs a model
     of_one_loss: ClassVar[bool] = False  # whether its trades are layers of a single pool's loss
     memoryless: ClassVar[bool] = False  # whether each date depends only on who has defaulted by it
+    of_two_dates: ClassVar[bool] = False  # whether it needs the joint law of the losses at two
+    of_states: ClassVar[bool] = False  # whether it depends on prices at a later date
+
+    def counted(self, defaults: Any) -> Any:
+        """The `JointDefaults` of those defaults that it counts."""
+        return defaults
 
     def paid(self, curves: Curves) -> Curves:
         """The pool's curves, with the recoveries that the contract pays."""

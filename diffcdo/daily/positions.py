@@ -13,7 +13,7 @@ from diffcdo.models.base import Model
 from diffcdo.numerics.arrays import on_host, replace
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book, book_of
-from diffcdo.products.option import IndexOption
+from diffcdo.products.expiring import MarkedOption
 
 Trades = Book | Product
 Status = Literal["new", "gone", "amended"]
@@ -110,7 +110,7 @@ def _same_terms(first: Product, second: Product) -> bool:
     """An option's volatility is a mark, and no term."""
 
     def terms(trade: Product) -> Any:
-        if isinstance(trade, IndexOption):
+        if isinstance(trade, MarkedOption):
             trade = replace(trade, volatility=None, volatility_of=None)
         return on_host(trade)
 

@@ -54,6 +54,7 @@ class Engine(Shown):
     label: ClassVar[str]  # in results, on the command line and in saved files
     smooth: ClassVar[bool] = True  # whether its prices have second derivatives, and can be fitted
     samples: ClassVar[bool] = False  # whether its results have standard errors
+    follows_paths: ClassVar[bool] = False  # whether it keeps each path of the factors across dates
 
     @abc.abstractmethod
     def expect(self, payoff: Any, defaults: JointDefaults) -> Estimate:

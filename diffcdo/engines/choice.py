@@ -10,13 +10,15 @@ import jax
 
 from diffcdo.checks import InputError, require_type
 from diffcdo.core.defaults import JointDefaults, Outline
+from diffcdo.core.dynamics import NO_DYNAMICS
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.payoff import Payoff
 from diffcdo.engines.accuracy import ALLOWED_ERROR, PoolLosses, pool_losses, warn_if_above_allowed
 from diffcdo.engines.base import NO_JOINT_DISTRIBUTION, Engine, Job, Refusal
 from diffcdo.engines.exact.engine import MOST_ENUMERATED, Exact, is_exact_for, kernel_for
+from diffcdo.engines.expiry import OPTION_PATHS, ToExpiry
 from diffcdo.engines.moments import ConditionalNormal, SemiAnalytic
-from diffcdo.engines.quadrature import too_many_factors
+from diffcdo.engines.quadrature import ScenarioEngine, too_many_factors
 from diffcdo.engines.saddlepoint.accuracy import estimated_error
 from diffcdo.engines.saddlepoint.engine import Saddlepoint
 from diffcdo.engines.simulation import MonteCarlo
@@ -52,6 +54,7 @@ class Preferred(Engine):
 
     def plan(self, job: Job) -> Engine:
         meant = super().serves(job.payoff) if self.tranches_only else self.engine.serves(job.payoff)
+        meant &= _keeps_time(self.engine, job)
         return planned_engine(self.engine if meant else self.otherwise, job)
 
 
@@ -65,11 +68,18 @@ def require_engine(engine: Engine | None) -> None:
 
 def planned_engine(engine: Engine | None, job: Job) -> Engine:
     """The given engine's plan for the job, or else that of the first default that accepts it."""
-    if not job.model.joint and not job.payoff.of_one_loss:
+    if isinstance(engine, Preferred):
+        return engine.plan(job)
+    if job.payoff.of_states:
+        return _to_expiry(engine, job)
+    if not job.model.joint and (job.payoff.of_two_dates or not job.payoff.of_one_loss):
         proxy = ". For tranches of nested pools there is `risk_equivalent_tranche`"
+        proxy *= not job.payoff.of_two_dates
         raise InputError(
             f"{job.payoff.title} needs one joint distribution, but {NO_JOINT_DISTRIBUTION}{proxy}"
         )
+    if engine is None and job.payoff.of_two_dates and job.model.factors == "dynamic":
+        engine = MonteCarlo(jax.random.key(0), paths=USUAL_PATHS)  # its paths take no Sobol points
     if engine is None:
         for candidate in _defaults(job.model):
             with contextlib.suppress(Refusal):
@@ -108,8 +118,31 @@ def _planned(engine: Engine, job: Job) -> Engine:
             f"{type(engine).__name__} approximates one pool's loss, so cannot serve "
             f"{job.payoff.title}: leave out the engine, or use Exact() or MonteCarlo(key)"
         )
+    if not _keeps_time(engine, job):
+        raise Refusal(
+            f"{job.payoff.title} depends on how this {job.model.name}'s factors move between "
+            f"dates, which {type(engine).__name__} does not follow: leave out the engine, or "
+            "use MonteCarlo(key)"
+        )
     engine.admit(job.model)
     return engine.plan(job)
+
+
+def _keeps_time(engine: Engine, job: Job) -> bool:
+    return engine.follows_paths or not job.payoff.of_two_dates or job.model.factors == "constant"
+
+
+def _to_expiry(engine: Engine | None, job: Job) -> Engine:
+    """A simulation that is given runs to the expiry, and any other engine from there."""
+    if job.model.factors != "dynamic":
+        raise InputError(NO_DYNAMICS.format(job.payoff.title, job.model.name))
+    outer = MonteCarlo(jax.random.key(0), paths=OPTION_PATHS)
+    if isinstance(engine, MonteCarlo):
+        outer, engine = engine, None
+    inner = planned_engine(engine, job._replace(payoff=job.payoff.underlying()))  # type: ignore[attr-defined]
+    if not isinstance(inner, ScenarioEngine) or inner.samples:
+        raise Refusal(f"{type(inner).__name__} cannot value a tranche at an option's expiry")
+    return ToExpiry(outer, inner)
 
 
 class ExactOrSaddlepoint(Exact):

@@ -150,6 +150,7 @@ class MonteCarlo(Engine):
     label: ClassVar[str] = "monte-carlo"
     smooth: ClassVar[bool] = False
     samples: ClassVar[bool] = True
+    follows_paths: ClassVar[bool] = True
     key: PRNGKeyArray
     paths: int = eqx.field(static=True)
     control_variate: bool = eqx.field(static=True)

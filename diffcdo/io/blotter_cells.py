@@ -27,11 +27,13 @@ _FRACTIONS = {
     "recovery": ("recovery", 0, quantities.RECOVERY),
     "strike_spread": ("strike_bp", 4, _STRIKE_SPREAD),
     "strike_price": ("strike_price_pct", 2, quantities.PRICE._replace(name="strike_price")),
+    "strike_upfront": ("strike_upfront_pct", 2, quantities.UPFRONT),
     "volatility": ("volatility_pct", 2, _VOLATILITY),
 }
 FIELD_OF_KEY = {key: field for field, (key, *_) in _FRACTIONS.items()}
 FIELD_OF_KEY |= {"attach_pct": "attach", "detach_pct": "detach"}
 _TEXTS = ("pool", "index", "name", "series", "volatility_file")
+_YES, _NO = ("yes", "y", "true", "1"), ("no", "n", "false", "0")
 _BUY = re.compile(r"(b|buy|buyer|bought)( protection)?|long protection|protection buyer|short risk")
 _SELL = re.compile(
     r"(s|sell|seller|sold)( protection)?|short protection|protection seller|long risk"
@@ -160,6 +162,10 @@ def _other_terms(table: Table, row: Row) -> Fields:
         terms["n"] = int(n) if n == int(n) else float(n)
     if given("upfront_amount"):
         terms["upfront_amount"] = _amount(table, row, "upfront_amount")
+    if given("reset"):
+        if (answer := words_of(table.text(row, "reset"))) not in (*_YES, *_NO):
+            raise table.cell_error(row, "reset", "but must be yes or no")
+        terms |= {"reset": True} if answer in _YES else {}
     if given("volatility_of"):
         terms["volatility_of"] = words_of(table.text(row, "volatility_of"))
     if given("earlier_defaults"):

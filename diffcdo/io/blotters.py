@@ -24,6 +24,8 @@ _KINDS = {
     "CDS": "cds, single name, single name cds",
     "index": "index, cds index, index cds",
     "option": "option, index option, swaption",
+    "CDS option": "cds option, single name option, cds swaption",
+    "tranche option": "tranche option, option on a tranche",
 }
 _KIND_OF_WORDS = {words: kind for kind, all_ in _KINDS.items() for words in all_.split(", ")}
 _TOTAL = re.compile(rf"(.*\W)?({STATISTIC}|net)(\W.*)?", re.IGNORECASE)
@@ -135,7 +137,7 @@ def _of_its_kind(table: Table, row: Row, terms: Fields) -> Fields:
     kind = _kind(table, row, terms)
     required, optional = KEYS[kind]
     trade = f"{'an' if kind in ('index', 'option') else 'a'} {kind}"
-    stand_ins = ("pool",) if kind == "CDS" else ("pool", "index")
+    stand_ins = ("pool",) if kind.startswith("CDS") else ("pool", "index")
     if required[0] not in terms and (key := next((x for x in stand_ins if x in terms), None)):
         terms = {required[0] if k == key else k: x for k, x in terms.items()}
     for key in (key for key in terms if key not in (*required, *optional)):
@@ -159,13 +161,14 @@ def _kind(table: Table, row: Row, terms: Fields) -> str:
     """As the row states it, or else as its terms show."""
     if not is_missing(table.cell(row, "kind")):
         if kind := _KIND_OF_WORDS.get(words_of(table.text(row, "kind"))):
-            return kind
+            on = "CDS " if "name" in terms else "tranche " if {*STRIKES} & {*terms} else ""
+            return on + kind if kind == "option" else kind
         rule = f"but must be one of {listing([*_KINDS])}. {_if_a_tag('kind')}"
         raise table.cell_error(row, "kind", rule)
     if {"pool", "index"} & {*terms}:
         for kind, signs in (("tranche", STRIKES), ("basket", ("n",)), ("option", ("expiry",))):
             if {*signs} & {*terms}:
-                return kind
+                return "tranche option" if kind == "tranche" and "expiry" in terms else kind
     try:
         return kind_of(terms)
     except InputError as error:

@@ -53,7 +53,7 @@ def _trades(rows: list[Fields], pools: Pools) -> Tranche | NthToDefault:
     for number, row in enumerate(rows, start=1):
         with blaming(f"trade {number}"):
             terms.append(pool_terms(row, pools, f"trade {number}"))
-            for key in ("pool", "fixed_recovery"):
+            for key in ("pool", "fixed_recovery", "reset"):
                 if row.get(key) != rows[0].get(key):
                     raise InputError(f"its {key} must be that of the first trade")
             if ("n" in row) != ("n" in rows[0]):

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -94,6 +95,13 @@ class BoundFactorModel(BoundModel):
     def exact_sampler(self, marginals: Marginals) -> Sampler:
         return self.sampler(marginals)
 
+    def path_sampler(self, marginals: Marginals) -> Sampler:
+        """As `sampler`, if that has the right joint law across dates."""
+        return self.sampler(marginals)
+
+    def dynamics(self, defaults: "FactorDefaults", dates: Array, stops: Array) -> Any:
+        raise NotImplementedError
+
     def name_scenarios(self, marginals: Marginals) -> Scenarios:
         """Scenarios that need be right only for one name at a time."""
         return self.scenarios(marginals.for_standard_pool())
@@ -110,7 +118,7 @@ class BoundFactorModel(BoundModel):
         return FactorDefaults(payoff.paid(curves), self, recovery, payoff.holdings.present)
 
     def expect(self, payoff: Payoff, curves: Curves, engine: Engine) -> Estimate:
-        return engine.expect(payoff, self.defaults(payoff, curves))
+        return engine.expect(payoff, payoff.counted(self.defaults(payoff, curves)))
 
 
 class FactorDefaults(JointDefaults):
@@ -135,8 +143,16 @@ class FactorDefaults(JointDefaults):
         return replace(rule, conditional=conditional)
 
     def sampler(self, times: Array, *, smooth: bool) -> Sampler:
-        marginals = self.marginals(times)
-        found = self.bound.sampler(marginals) if smooth else self.bound.exact_sampler(marginals)
+        return self._sampler(self.bound.sampler if smooth else self.bound.exact_sampler, times)
+
+    def path_sampler(self, times: Array, *, smooth: bool) -> Sampler:
+        return self._sampler(self.bound.path_sampler if smooth else self.bound.exact_sampler, times)
+
+    def dynamics(self, dates: Array, stops: Array) -> Any:
+        return self.bound.dynamics(self, dates, stops)
+
+    def _sampler(self, make: Callable[[Marginals], Sampler], times: Array) -> Sampler:
+        found = make(marginals := self.marginals(times))
         if self.recovery is None:
             return found
         rule = functools.partial(self.bound.name_scenarios, marginals)

@@ -1,6 +1,7 @@
 """Plots in market units. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from diffcdo.plot.daily import through_time, waterfall
+from diffcdo.plot.future import exposure
 from diffcdo.plot.models import (
     copula_samples,
     dic_factor,
@@ -17,6 +18,7 @@ __all__ = [
     "deltas",
     "dic_factor",
     "expected_loss",
+    "exposure",
     "fit_errors",
     "heat_map",
     "history",

@@ -56,6 +56,14 @@ def log_scale(ax: Axes) -> None:
     ax.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
+def by_date(ax: Axes) -> None:
+    """Along the bottom."""
+    from matplotlib import dates
+
+    ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=1, maxticks=8))
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def by_label(argument: str, given: Any, kind: type, example: str) -> dict[str, Any]:
     """One thing, or a dict of several to compare."""
     things = dict(given) if isinstance(given, Mapping) else {"": given}

@@ -8,7 +8,7 @@ import numpy as np
 from diffcdo.checks import InputError, choice, require_type
 from diffcdo.daily.explanation import Explanation
 from diffcdo.daily.history import History
-from diffcdo.plot.axes import Axes, labelled, with_legend
+from diffcdo.plot.axes import Axes, by_date, labelled, with_legend
 from diffcdo.report.daily_records import REMARKS, history_record, history_table
 
 Method = Literal["revaluation", "greeks"]
@@ -101,6 +101,5 @@ def through_time(
     if series == "errors":  # so that rounding error is not drawn large
         ax.set_ylim(0, max(ax.get_ylim()[1], 0.01))
     gaps = [ax.axvline(dates.date2num(day), color="0.4", ls=":") for day in history.errors]
-    ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=1, maxticks=8))
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    by_date(ax)
     return with_legend(ax, entries + [(line, "no fit") for line in gaps[:1]])

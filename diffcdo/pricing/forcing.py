@@ -20,7 +20,8 @@ def can_force(problem: Problem) -> bool:
     outcome, which would slow a sum over scenarios for every Greek."""
     bound, engine, payoff = problem.bound, problem.engine, problem.payoff
     fixed = payoff.fixed_recovery is not None or not bound.outline().stochastic_recovery
-    return bound.linear_in_names and engine.is_linear_for(payoff) and (fixed or engine.samples)
+    linear = bound.linear_in_names and engine.is_linear_for(payoff) and not payoff.of_two_dates
+    return linear and (fixed or engine.samples)
 
 
 class Forcing(Engine):

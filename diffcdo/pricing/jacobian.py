@@ -100,7 +100,7 @@ def slopes_of_sum(
     fields = tuple(x for x in inputs if x in CURVE_FIELDS)
     found = _value_slopes(problem.contract, expected, problem.curves, weights, fields=fields)
     cotangents, direct = jax.tree.map(lambda x: x.sum(0, keepdims=True), on_host(found))
-    given = (problem.payoff, problem.curves, problem.bound, problem.engine, cotangents)
+    given = (problem.contract.modelled, problem.curves, problem.bound, problem.engine, cotangents)
     indirect = on_host(_expectation_slopes(*given, np.False_, inputs=inputs))
     return indirect | {field: indirect[field] + direct[field] for field in fields}
 
@@ -154,7 +154,7 @@ def _value_slopes(
 def expectation_slopes(problem: Problem, cotangents: Cotangents, inputs: tuple[str, ...]) -> Slopes:
     """(dV/dE) (dE/dx). The input "forced" is the chance of a forced default, by date and name."""
     every = (*CURVE_FIELDS, "model", *["forced"] * can_force(problem))
-    given = (problem.payoff, problem.curves, problem.bound, problem.engine, cotangents)
+    given = (problem.contract.modelled, problem.curves, problem.bound, problem.engine, cotangents)
     by_recovery = np.bool_("recoveries" in inputs)
     found = _expectation_slopes(*given, by_recovery, inputs=inputs if is_tracing() else every)
     return {name: found[name] for name in inputs}

@@ -77,7 +77,7 @@ def priced(problem: Problem) -> Priced:
     """From two programs. The first is the model's and the engine's. The second, for the contract's
     legs, serves every model."""
     contract, count = _padded(problem), len(problem.contract.coupon)
-    expected = _expectation(contract.payoff, problem.curves, problem.bound, problem.engine)
+    expected = _expectation(contract.modelled, problem.curves, problem.bound, problem.engine)
     values, mean, worth = _valuation(contract, expected, problem.curves)
     if (size := len(contract.coupon)) > count:
         values, worth = take((values, worth), slice(count))
@@ -88,7 +88,7 @@ def priced(problem: Problem) -> Priced:
 def expected_payoffs(problem: Problem) -> Expected:
     """`Priced.expected`, from the first of those programs alone."""
     contract, trades = _padded(problem), np.arange(len(problem.contract.coupon))
-    expected = _expectation(contract.payoff, problem.curves, problem.bound, problem.engine)
+    expected = _expectation(contract.modelled, problem.curves, problem.bound, problem.engine)
     return of_trades(on_host(expected).mean, trades, len(contract.coupon))
 
 

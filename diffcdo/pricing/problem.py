@@ -28,7 +28,7 @@ class Problem(eqx.Module):
         return self.contract.payoff
 
     def expect(self) -> Estimate:
-        return self.bound.expect(self.payoff, self.curves, self.engine)
+        return self.bound.expect(self.contract.modelled, self.curves, self.engine)
 
     def value(self, expected: Estimate | None = None) -> Valuation:
         """With an axis of trades, and with standard errors if the engine samples."""

@@ -11,7 +11,7 @@ from diffcdo.display import Shown
 from diffcdo.errors import require_at_most
 from diffcdo.numerics.arrays import replace
 from diffcdo.products.base import A_PRODUCT, Product
-from diffcdo.products.option import IndexOption
+from diffcdo.products.expiring import MarkedOption
 from diffcdo.products.volatility import is_volatility
 
 MOST_TRADES = 100_000
@@ -80,8 +80,10 @@ class Book(Shown):
 
     @property
     def options(self) -> list[str]:
-        """The ids of its index options."""
-        return [k for k, x in zip(self.ids, self.trades, strict=True) if isinstance(x, IndexOption)]
+        """The ids of its options that take a volatility."""
+        return [
+            k for k, x in zip(self.ids, self.trades, strict=True) if isinstance(x, MarkedOption)
+        ]
 
     def under(self, model: Any) -> tuple["Book", Any]:
         """As `Product.under`."""

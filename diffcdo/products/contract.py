@@ -183,6 +183,11 @@ class Contract(eqx.Module):
         return replace(self, payoff=payoff, rows=self.rows[places])
 
     @property
+    def modelled(self) -> Payoff:
+        """What a model takes the expectation of: the payoff, with any terms that decide it."""
+        return self.payoff
+
+    @property
     def alive(self) -> int:
         return int(self.payoff.holdings.present.sum())
 
@@ -207,6 +212,13 @@ class Contract(eqx.Module):
         schedules, times, slots = scheduled(layout, horizons, self.conventions, periods)
         dates = self.payoff.dates._replace(times=times, slots=slots)
         return replace(self, schedules=schedules, payoff=replace(self.payoff, dates=dates))
+
+    def _option_valuation(self, premium: Array, forward: Valuation) -> Valuation:
+        """No default is settled before an option is exercised."""
+        zeros, amount = jnp.zeros_like(premium), self.notional * premium
+        own = {"pv": amount - self.upfront_paid(zeros + 1), "cash_settlement": amount}
+        own |= {"upfront": premium, "dirty_upfront": premium, "price": 1 - premium}
+        return replace(forward, **own, accrued=zeros, outstanding=zeros + 1, realised_loss=zeros)
 
     def _valuation(
         self, legs: Any, expected_loss: Array, outstanding: Array, realised_loss: Array

@@ -1,49 +1,70 @@
-"""Forward-starting tranches: protection to the maturity, less protection to the start."""
+"""Forward-starting tranches: protection to the maturity, less protection to the start.
 
+If the strikes reset, both count only the defaults after the start.
+"""
+
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffcdo.checks import InputError, listing
 from diffcdo.core.payoff import Expected
-from diffcdo.errors import InputError
+from diffcdo.core.windows import ResetLoss
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import Maturity, years_to
 from diffcdo.market.legs import Legs
 from diffcdo.market.market import Market
+from diffcdo.market.pool import defaulted_names
 from diffcdo.numerics.arrays import library_for, on_host, replace, take
 from diffcdo.products.contract import Contract
 from diffcdo.products.valuation import Flow, Flows
 
-NO_RESET = (
-    "a forward tranche whose strikes reset at its start is not priced: it depends on the joint law "
-    "of the losses at two dates, which spot tranches do not determine. Here the strikes are fixed, "
-    "and losses before the start count against the subordination"
-)
 _STUB = 5 / 365  # a coupon date may have moved by a few days from the start, to a business day
 
 
 def forward_contract(trades: Any, market: Market) -> Contract:
     """That of tranches with a `start`. Once they have all started, it is the plain one."""
     when, pairs = (market.date, market.conventions), zip(trades.start, trades.maturity, strict=True)
-    shorter: list[Maturity] = []
     for start, maturity in pairs:
         if years_to(start, *when) >= years_to(maturity, *when):
             raise InputError(f"the start, {start}, is not before the maturity, {maturity}")
-        shorter.append(start if years_to(start, *when) > 0 else maturity)
-    pending = np.array([years_to(start, *when) > 0 for start in trades.start], float)
-    strikes, fixed = on_host((trades.attach, trades.detach)), trades.fixed_recovery
-    if not pending.any():
-        return Contract.on_tranches(trades, market, trades.pool, *strikes, fixed)
-    both = replace(trades, maturity=(*trades.maturity, *shorter))
-    attach, detach = (library_for(k).tile(k.ravel(), 2) for k in strikes)
-    return _Forward.on_tranches(both, market, trades.pool, attach, detach, fixed, pending=pending)
+    if any(years_to(start, *when) > 0 for start in trades.start):
+        contract = Forward.starting(trades, trades.start, market)
+        return (
+            replace(contract, payoff=ResetLoss(**vars(contract.payoff)))
+            if trades.reset
+            else contract
+        )
+    if trades.reset and (dead := [x for x in defaulted_names(market) if x in trades.pool.names]):
+        raise InputError(
+            f"the strikes have reset, on {trades.start[0]}, but the market does not say whether "
+            f"{listing(dead)} defaulted before that: give a plain tranche at the new strikes"
+        )
+    strikes = on_host((trades.attach, trades.detach))
+    return Contract.on_tranches(trades, market, trades.pool, *strikes, trades.fixed_recovery)
 
 
-class _Forward(Contract):
+class Forward(Contract):
     """Its payoff has every trade twice: first to the maturities, and then to the starts."""
 
     pending: Float[Array, " trade"]  # 1 if the trade has yet to start, and otherwise 0
+
+    @classmethod
+    def starting(
+        cls, trades: Any, starts: Sequence[Maturity], market: Market, **fields: Any
+    ) -> Self:
+        pending = np.array([years_to(x, market.date, market.conventions) > 0 for x in starts])
+        shorter = (
+            x if p else end for x, end, p in zip(starts, trades.maturity, pending, strict=True)
+        )
+        both = replace(trades, maturity=(*trades.maturity, *shorter))
+        strikes = (
+            library_for(k).tile(k.ravel(), 2) for k in on_host((trades.attach, trades.detach))
+        )
+        terms: Any = (trades.pool, *strikes, trades.fixed_recovery)
+        return cls.on_tranches(both, market, *terms, pending=1.0 * pending, **fields)
 
     def legs(self, expected: Expected, curves: Curves) -> Legs:
         return Legs(*map(self._netted, super().legs(expected, curves)))

@@ -44,30 +44,21 @@ class OptionContract(IndexContract):
     marks: ClassVar[tuple[str, ...]] = ("volatility",)
 
     def value(self, expected: Expected, curves: Curves) -> Valuation:
-        legs, zeros = self.legs(expected, curves), jnp.zeros_like(self.strike)
-        discount = self._discount(curves)
-        premium = discount * self._payoffs(legs.protection - self.coupon * legs.annuity, curves)
-        return Valuation(
-            pv=self.notional * premium - self.upfront_paid(zeros + 1),
-            par_spread=legs.protection / legs.annuity,
-            upfront=premium,
-            dirty_upfront=premium,
-            price=1 - premium,
-            accrued=zeros,
-            cash_settlement=self.notional * premium,
-            protection_leg=discount * legs.protection,
-            annuity=discount * legs.annuity,
-            expected_loss=self.final_losses(expected, curves),
-            outstanding=zeros + 1,  # no default is settled before the option is exercised
-            realised_loss=zeros,
-        )
+        legs, discount = self.legs(expected, curves), self._discount(curves)
+        ones, final = jnp.ones_like(discount), self.final_losses(expected, curves)
+        forward = self._valuation([discount * leg for leg in legs], final, ones, 0 * ones)
+        return self._option_valuation(discount * self._payoffs(legs, curves), forward)
 
     def legs(self, expected: Expected, curves: Curves) -> Legs:
-        """Those of today's survivors from expiry, with front-end protection, seen at exercise."""
+        return self._forward_legs(curves, front_end=True)
+
+    def _forward_legs(self, curves: Curves, *, front_end: bool) -> Legs:
+        """Those of today's survivors from expiry, seen at exercise. Front-end protection pays for
+        their defaults before it too."""
         forwards = self.forwards
         protection, annuity = curve_legs(curves, forwards, self.conventions)
         defaults = curves.default_probabilities(forwards.grid[:, 0]).T
-        protection += (1 - curves.recoveries[:, None]) * defaults
+        protection += front_end * (1 - curves.recoveries[:, None]) * defaults
         annuity += forwards.accrued[None] * defaults  # only survivors' accrued is paid back
         legs = (einsum("n,nf->f", self.shares, leg) for leg in (protection, annuity))
         return Legs(*(leg[self.places] for leg in legs))
@@ -89,12 +80,16 @@ class OptionContract(IndexContract):
         exercise = curves.discount(self.forwards.settlement)[self.places]
         return exercise / curves.discount(self.schedules.settlement)[self.maturities]
 
-    def _payoffs(self, forward: Float[Array, " trade"], curves: Curves) -> Float[Array, " trade"]:
-        forwards, ones = take(self.forwards, self.places), jnp.ones_like(forward)
+    def _deviations(self) -> Float[Array, " trade"]:
+        """Volatility times the root of the years to expiry, and never quite 0."""
         volatility = nan_unless(self.volatility >= 0, self.volatility)
-        deviation = volatility * jnp.sqrt(forwards.grid[:, 0])
+        return volatility * jnp.sqrt(self.forwards.grid[self.places, 0]) + 1e-12
+
+    def _payoffs(self, legs: Legs, curves: Curves) -> Float[Array, " trade"]:
+        forward = legs.protection - self.coupon * legs.annuity
+        forwards, ones = take(self.forwards, self.places), jnp.ones_like(forward)
         past = (self.payoff.holdings.weights.sum() * ones, self.payoff.realised[0] * ones)
-        options = Exercise(forward, *past, 1 - self.strike, self.side, deviation + 1e-12)
+        options = Exercise(forward, *past, 1 - self.strike, self.side, self._deviations())
         mean = einsum("n,n", self.shares, curves.recoveries)
         recovery = mean if self.recovery is None else self.recovery
 

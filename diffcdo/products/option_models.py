@@ -75,12 +75,14 @@ def upfront_at(spread: Array, converter: Converter, conventions: Conventions) ->
 
 def black(option: Exercise) -> Float[Array, ""]:
     """Black's formula, for a price 1 - V that is lognormal. A payer is a put on it."""
-    price, side = 1 - option.forward, option.side
-    strike = 1 - option.break_even
-    d1 = jnp.log(price / jnp.maximum(strike, epsilon())) / option.deviation + option.deviation / 2
-    d2 = d1 - option.deviation
-    put_or_call = side * (strike * normal_cdf(-side * d2) - price * normal_cdf(-side * d1))
-    return option.survived * put_or_call
+    price, strike = 1 - option.forward, 1 - option.break_even
+    return option.survived * black_formula(price, strike, option.deviation, -option.side)
+
+
+def black_formula(forward: Array, strike: Array, deviation: Array, sign: Array) -> Array:
+    """s (F N(s d1) - K N(s d2)), with s = 1 for a call and -1 for a put."""
+    d1 = jnp.log(forward / jnp.maximum(strike, epsilon())) / deviation + deviation / 2
+    return sign * (forward * normal_cdf(sign * d1) - strike * normal_cdf(sign * (d1 - deviation)))
 
 
 def pedersen(option: Exercise, converter: Converter, conventions: Conventions) -> Float[Array, ""]:

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 from diffcdo.checks import InputError, Numbers, flag, require_type
 from diffcdo.market.dates import Conventions, DateLike, Maturity, to_maturity
 from diffcdo.market.market import Market
-from diffcdo.market.pool import Pool
+from diffcdo.market.pool import Pool, require_plain
 from diffcdo.market.series import in_series, to_series
 from diffcdo.numerics.arrays import replace
 from diffcdo.products.base import Product, as_typed
 from diffcdo.products.contract import Contract
-from diffcdo.products.forward import NO_RESET, forward_contract
+from diffcdo.products.forward import forward_contract
 from diffcdo.products.terms import as_listed, check_strikes, checked_fixed_recovery
 
 
@@ -42,7 +42,8 @@ class Tranche(Product):
             as that date. A market from before that start is refused.
         start: for a forward-starting tranche, the tenor or date after which losses and premium are
             paid. Earlier losses count against its subordination.
-        reset: whether the strikes reset at the start. That kind is refused.
+        reset: whether the strikes reset at the start instead, so that only later losses count. A
+            row of such tranches has one start.
 
     Examples:
         >>> tranches = dc.Tranche(pool, attach=[0, 0.05], detach=[0.05, 0.15], maturity="5Y")
@@ -55,6 +56,7 @@ class Tranche(Product):
     detach: Float[Array, "*tranche"]
     fixed_recovery: Float[Array, ""] | None
     start: tuple[Maturity, ...] | None = eqx.field(static=True)
+    reset: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -74,8 +76,7 @@ class Tranche(Product):
         reset: bool = False,
     ) -> None:
         require_type("pool", pool, Pool, "a Pool")
-        if flag("reset", reset):
-            raise InputError(NO_RESET)
+        self.reset = flag("reset", reset)
         common, own = (maturity, coupon, upfront, notional, conventions), dict[str, Any]()
         if start is not None:
             starts, own["start"] = as_listed(start, lambda x: to_maturity(x, "start"))
@@ -86,6 +87,10 @@ class Tranche(Product):
         if start is not None:
             starts = starts if series is None else tuple(map(to_series(series).maturity, starts))
             self.start = starts * (len(self.maturity) // len(starts))
+        if reset:
+            require_plain(pool, "a tranche whose strikes reset")
+            if len(set(self.start or ())) != 1:
+                raise InputError("strikes that reset need a start, and a row of them only one")
         check_strikes(self.attach, self.detach)
         self.pool, self.fixed_recovery = pool, checked_fixed_recovery(fixed_recovery)
 
@@ -97,6 +102,7 @@ class Tranche(Product):
 
     def labels(self) -> dict[str, Any]:
         start = {} if self.start is None else {"start": list(map(str, self.start))}
+        start |= {"reset": ["yes"] * len(self.maturity)} if self.reset else {}
         strikes = {"attach_pct": self.attach, "detach_pct": self.detach}
         return {key: as_typed(x, 100) for key, x in strikes.items()} | start
 

@@ -22,7 +22,7 @@ from diffcdo.report.records import (
 from diffcdo.report.results import Record, ResultTable
 from diffcdo.report.tables import VALUE_TITLE, table
 
-_TERMS = ("id", "reference", "start", "maturity", "tranche", "n")
+_TERMS = ("id", "reference", "start", "reset", "maturity", "tranche", "n")
 _RISKS = ("cs01", "correlation_point", "vega_point")
 _EXTRAS = ("index_gamma", "recovery_point", "ir01", "theta")
 _DELTAS = ("index_delta", "traded_index_delta")  # which add up only over trades on one index

@@ -45,6 +45,7 @@ COLUMNS = {
     "p_value": ("p-value", ".2g"),
     "rmse": ("RMSE, in\nbid-ask widths", ".4g"),
     "start": ("start", "s"),
+    "reset": ("strikes\nreset", "s"),
     "maturity": ("maturity", "s"),
     "maturity_date": ("ends", "s"),
     "tranche": ("tranche", "s"),

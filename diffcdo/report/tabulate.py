@@ -40,17 +40,9 @@ from diffcdo.risk.measures import Greeks
 from diffcdo.shocks.stress import Stress
 from diffcdo.shocks.value_at_risk import ValueAtRisk
 
-Result = (
-    Valuation | BookValuation | Greeks | Fit | LossDistribution | CounterpartyRisk | RiskEquivalent
-) | (
-    PriceBounds
-    | Hedge
-    | Explanation
-    | History
-    | Stress
-    | ValueAtRisk
-    | Mapping[Any, LossDistribution]
-)
+_OfTrades = Valuation | BookValuation | Greeks | CounterpartyRisk | RiskEquivalent | PriceBounds
+_OfBooks = Hedge | Explanation | Stress | ValueAtRisk | FutureValues
+Result = _OfTrades | _OfBooks | Fit | History | LossDistribution | Mapping[Any, LossDistribution]
 
 _TOP = 10  # of a netted table's rows, those that are shown
 
@@ -66,9 +58,9 @@ def tabulate(
 
     Args:
         result: `Greeks` give a row for each trade and name, a `Fit` one for each quote, an
-            `Explanation` one for each trade, a `History` one for each date, and a `Stress` one for
-            each scenario. A book's Greeks and a `ValueAtRisk` give one for each trade, with the
-            book's own figures in tables below.
+            `Explanation` one for each trade, a `History` and `FutureValues` one for each date, and
+            a `Stress` one for each scenario. A book's Greeks and a `ValueAtRisk` give one for each
+            trade, with the book's own figures in tables below.
         trades: those that were priced, which a `Valuation`, a `CounterpartyRisk` and price bounds
             need. A `BookValuation` has a row for each trade of its book, or else for each name.
         by: a tag, for a row of totals for each of its values. A `BookValuation`, an
@@ -104,6 +96,13 @@ def tabulate(
         return _grouped(each.rows, trades, by, *[causes] * isinstance(result, Explanation))
     if isinstance(result, ValueAtRisk):
         return chained(value_at_risk_tables(result))
+    if isinstance(result, FutureValues):
+        rows = records.rows_of(
+            date=list(map(str, result.dates)),
+            expected_exposure=result.expected_exposure,
+            potential_exposure=result.potential_exposure(),
+        )
+        return ResultTable("Exposure: expected, and potential at 95%", rows, (*rows[0],), None)
     if isinstance(result, Hedge):
         return chained(hedge_records.hedge_tables(hedge_records.hedge_record(result), _TOP))
     if isinstance(result, Fit):

@@ -40,8 +40,8 @@ def prepared(marked: MarkedBook, market: Market) -> Prepared:
     for k, (marking, places) in enumerate(zip(marked.markings, marked.places, strict=True)):
         own = replace(market, basis=marking.market.basis)
         found.payouts.update({p: x for p in places if (x := trades[p].payout(own)) is not None})
-        groups = _groups({p: trades[p] for p in places if p not in found.payouts})
-        rows = {n: _row([trades[p] for p in group]) for n, group in enumerate(groups)}
+        groups = groups_in({p: trades[p] for p in places if p not in found.payouts})
+        rows = {n: row_of([trades[p] for p in group]) for n, group in enumerate(groups)}
         batches, faults = batches_of(rows, own, marking.model, marking.engine, None)
         found.faults.update({p: why for n, why in faults.items() for p in groups[n]})
         for batch in batches:
@@ -52,7 +52,7 @@ def prepared(marked: MarkedBook, market: Market) -> Prepared:
     return found
 
 
-def _groups(trades: dict[int, Product]) -> list[list[int]]:
+def groups_in(trades: dict[int, Product]) -> list[list[int]]:
     alike: dict[Any, list[int]] = defaultdict(list)
     for place, trade in trades.items():
         alike[_shared_terms(trade) or place].append(place)
@@ -68,11 +68,12 @@ def _shared_terms(trade: Product) -> tuple | None:
     return pool, fixed, trade.maturity, trade.conventions, trade.series
 
 
-def _row(trades: list[Product]) -> Product:
+def row_of(trades: list[Product]) -> Product:
     if _shared_terms(first := trades[0]) is None:
         return first
-    keys, order = ("attach", "detach", "coupon", "upfront", "notional"), filled(len(trades), _ROW)
-    terms = {
-        key: np.array([np.asarray(vars(x)[key]).item() for x in trades])[order] for key in keys
-    }
-    return replace(first, maturity=first.maturity * _ROW, upfront_amount=None, **terms)
+    keys = ("attach", "detach", "coupon", "upfront", "upfront_amount", "notional")
+    given = ([0.0 if (x := vars(trade)[key]) is None else x for trade in trades] for key in keys)
+    terms = (
+        np.array([np.asarray(x).item() for x in each])[filled(len(trades), _ROW)] for each in given
+    )
+    return replace(first, maturity=first.maturity * _ROW, **dict(zip(keys, terms, strict=True)))

@@ -88,15 +88,18 @@ def test_a_start_in_a_trade_file(tmp_path):
     forward = trade + "start = 2026-02-11\n"
     path.write_text(pools + forward)
     assert dc.read_trade(path).start == (dt.date(2026, 2, 11),)
-    for rest, message in (("reset = true", "strikes reset"), (trade, "all have a start, or none")):
+    path.write_text(pools + forward + "reset = true")
+    assert dc.read_trade(path).reset
+    for rest, message in (
+        (forward + "reset = true", "its reset must"),
+        (trade, "a start, or none"),
+    ):
         path.write_text(pools + forward + rest)
         with pytest.raises(dc.InputError, match=message):
             dc.read_trade(path)
 
 
 def test_what_cannot_be_priced_is_refused():
-    with pytest.raises(dc.InputError, match="strikes reset at its start is not priced"):
-        tranches(start="6M", reset=True)
     with pytest.raises(dc.InputError, match="the start, 2Y, is not before the maturity, 1Y"):
         dc.price(tranches(start="2Y"), MARKET, MODEL)
     with pytest.raises(dc.InputError, match=r"start has shape \(3,\)"):

@@ -1,5 +1,6 @@
 """Scenarios and paths of the Conditional Survival model."""
 
+import functools
 from typing import Any, Self
 
 import equinox as eqx
@@ -15,22 +16,26 @@ from diffcdo.core.payoff import Payoff
 from diffcdo.core.scenarios import LinearHazard, Scenarios
 from diffcdo.market.curves import Curves
 from diffcdo.models.base import NameTable, Scope
-from diffcdo.models.conditional_survival.factors import (
-    MarketFactor,
-    MarketFactors,
-    Rule,
-    factor_times,
-    map_factors,
+from diffcdo.models.conditional_survival.dynamics import SurvivalDynamics, draw_states
+from diffcdo.models.conditional_survival.factors import MarketFactors, Rule, factor_times
+from diffcdo.models.conditional_survival.loadings import (
+    explained_by_date,
+    explained_hazards,
+    solve_loadings,
 )
-from diffcdo.models.conditional_survival.loadings import explained_hazards, solve_loadings
-from diffcdo.models.factor import BoundFactorModel
+from diffcdo.models.conditional_survival.rules import (
+    Rules,
+    explained_by_rules,
+    product_rule,
+    rules_of,
+)
+from diffcdo.models.factor import BoundFactorModel, FactorDefaults
 from diffcdo.models.marginals import Marginals
-from diffcdo.numerics.arrays import einsum, nan_unless, repeated
+from diffcdo.numerics.arrays import einsum, nan_unless, repeated, replace, take
 from diffcdo.numerics.correlation import common_first
 from diffcdo.numerics.derivatives import likelihood_ratio
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.roots import differentiable_root
-from diffcdo.numerics.slopes import map_with_slopes
 from diffcdo.numerics.special import cumulative_hazard, normal_cdf
 
 # Solved loadings leave equation 9 no slack, so this lets a small bump be priced with them held.
@@ -53,12 +58,8 @@ class BoundSurvival(BoundFactorModel):
                 f"{_MOST_SCENARIOS:,}: give them fewer nodes, or use the MonteCarlo engine"
             )
 
-        def product(rules: list[Rule]) -> tuple[Array, Array]:
-            values, weights = (jnp.meshgrid(*x, indexing="ij") for x in zip(*rules, strict=True))
-            return jnp.stack(weights).prod(0).ravel(), jnp.stack(values, -1).reshape(count, -1)
-
         conditional, rules = self._discretised(marginals)
-        return Scenarios(*jax.vmap(product)(rules), conditional)
+        return Scenarios(*product_rule(rules), conditional)
 
     def sampler(self, marginals: Marginals) -> Sampler:
         """Each factor keeps one quantile of its quadrature rule. Exact draws have no derivative."""
@@ -79,15 +80,36 @@ class BoundSurvival(BoundFactorModel):
 
     def exact_sampler(self, marginals: Marginals) -> Sampler:
         factors, times = self.model.factors, np.array(self.path_times)
-        hazards, loadings = _graded(self.model, self._loadings(marginals.curves), marginals)
-        explained = _explained(factors, loadings, factor_times(self.model.clock, marginals.times))
 
         def draw(normals: Float[Array, "path 0"], key: PRNGKeyArray) -> FactorPaths:
             pairs = zip(factors, jax.random.split(key, len(factors)), strict=True)
             values = [factor.simulate(key, times, len(normals)) for factor, key in pairs]
             return FactorPaths.plain(jnp.stack(values, axis=2))
 
-        return Sampler(_conditional(hazards - explained, loadings), 0, draw)
+        return Sampler(self._exact(marginals), 0, draw)
+
+    def path_sampler(self, marginals: Marginals) -> Sampler:
+        """Exact paths, whose derivatives are those of their density. The one normal is not used."""
+        one = functools.partial(draw_states, self.model.factors, self.model.clock, marginals.times)
+
+        def draw(normals: Float[Array, "path 1"], key: PRNGKeyArray) -> FactorPaths:
+            states = jax.vmap(one, out_axes=1)(jax.random.split(key, len(normals)))
+            return FactorPaths(states.values, likelihood_ratio(states.log_density))
+
+        return Sampler(self._exact(marginals), 1, draw)
+
+    def dynamics(self, defaults: FactorDefaults, dates: Array, stops: Array) -> SurvivalDynamics:
+        factors, clock, curves = self.model.factors, self.model.clock, defaults.curves
+        loadings, times = self._loadings(curves), jnp.append(dates, stops)
+        solved = replace(defaults, bound=replace(self, terms=loadings))
+        conditional = solved.path_sampler(times, smooth=True).conditional
+        explained = explained_hazards(factors, loadings, factor_times(clock, times))
+        own = (curves.cumulative_hazard(times) - explained).T
+        (at_dates, by_date), (at_stops, by_stop) = (
+            take((conditional, own), part) for part in (slice(len(dates)), slice(len(dates), None))
+        )
+        terms = (factors, clock, at_dates, loadings, _mean(loadings, defaults.present))
+        return SurvivalDynamics(dates, stops, at_stops, curves.recoveries, *terms, by_date, by_stop)
 
     def sharing(self) -> Self:
         return self
@@ -95,27 +117,23 @@ class BoundSurvival(BoundFactorModel):
     def name_terms(self, payoff: Payoff, curves: Curves, draws: Drawing) -> NameTable:
         return self._loadings(curves)
 
-    def _discretised(self, marginals: Marginals) -> tuple[LinearHazard, list[Rule]]:
+    def _exact(self, marginals: Marginals) -> LinearHazard:
+        hazards, loadings = _graded(self.model, self._loadings(marginals.curves), marginals)
+        times = factor_times(self.model.clock, marginals.times)
+        return _conditional(
+            hazards - explained_by_date(self.model.factors, loadings, times), loadings
+        )
+
+    def _discretised(self, marginals: Marginals) -> tuple[LinearHazard, Rules]:
         """Each factor's quadrature rule by date, and the conditional that goes with them."""
-        factors, loadings = self.model.factors, self._loadings(marginals.curves)
+        loadings = self._loadings(marginals.curves)
         hazards, graded = _graded(self.model, loadings, marginals)
-        mean_loadings = einsum("n,nf->f", marginals.present / marginals.present.sum(), loadings)
-        times = jnp.maximum(factor_times(self.model.clock, marginals.times), 1e-6)
-        # A date that repeats the one before it, as a spare one does, shares its work.
-        new = jnp.diff(marginals.times, prepend=-1.0) != 0
-        firsts = jax.lax.cummax(new * np.arange(len(new)))
-
-        def discretise(factor: MarketFactor, mean: Array, a: Array) -> tuple[Rule, Array]:
-            """Nodes M_k and weights w_k; and by name, -log(sum of w_k exp(-a M_k)). That is the
-            rule's own transform, not the true one, so that it reproduces every name exactly."""
-            rules = map_with_slopes((factor, mean), times, new, function=_rule)
-            values, weights = jnp.unstack(rules[firsts], axis=1)
-            transform = einsum("dkn,dk->dn", jnp.exp(-values[..., None] * a[:, None]), weights)
-            return (values, weights), -jnp.log(transform)
-
-        found = map_factors(discretise, factors, mean_loadings, jnp.moveaxis(graded, 2, 0))
-        rules, explained = zip(*found, strict=True)
-        return _conditional(hazards - sum(explained), graded), list(rules)
+        mean, times = (
+            _mean(loadings, marginals.present),
+            factor_times(self.model.clock, marginals.times),
+        )
+        rules = rules_of(self.model.factors, mean, times)
+        return _conditional(hazards - explained_by_rules(rules, graded), graded), rules
 
     def _loadings(self, curves: Curves) -> Float[Array, "name factor"]:
         if self.terms is not None:
@@ -123,13 +141,12 @@ class BoundSurvival(BoundFactorModel):
         if self.model.loadings is None:
             return solved_loadings(self.model.factors, self.model.clock, curves, self.period_ends)
         loadings = self.model.loadings[self.rows]
-        excess = _violations(self.model, loadings, curves, self.period_ends)
+        excess = violations(self.model, loadings, curves, self.period_ends)
         return nan_unless((loadings >= 0) & (excess <= _LEEWAY).all(1)[:, None], loadings)
 
 
-def _rule(factor_and_loading: tuple[MarketFactor, Array], time: Array) -> Float[Array, "2 node"]:
-    factor, loading = factor_and_loading
-    return jnp.stack(factor._quadrature(time, loading))
+def _mean(loadings: Array, present: Array) -> Float[Array, " factor"]:
+    return einsum("n,nf->f", present / present.sum(), loadings)
 
 
 def _conditional(own: Float[Array, "date name"], loadings: Array) -> LinearHazard:
@@ -140,11 +157,6 @@ def _conditional(own: Float[Array, "date name"], loadings: Array) -> LinearHazar
     where q is its survival curve and a_j are its `loadings`. `own` is -log(q(t) / E[...]).
     """
     return LinearHazard(jnp.concatenate([own[..., None], loadings], axis=2))
-
-
-def _explained(factors: MarketFactors, loadings: Array, times: Array) -> Array:
-    """`explained_hazards` by date and name, for loadings that differ by date."""
-    return jax.vmap(lambda a, t: explained_hazards(factors, a, t[None])[:, 0])(loadings, times)
 
 
 def _graded(model: Any, loadings: Array, marginals: Marginals) -> tuple[Array, Array]:
@@ -161,7 +173,7 @@ def _graded(model: Any, loadings: Array, marginals: Marginals) -> tuple[Array, A
     loadings, targets = marginals.by_grade(loadings)[None], cumulative_hazard(marginals.graded)
 
     def excess(scales: Float[Array, "date name"]) -> Array:
-        total = scales * own + _explained(factors, scales[..., None] * loadings, times)
+        total = scales * own + explained_by_date(factors, scales[..., None] * loadings, times)
         return (total - targets) / (targets + 1e-12)
 
     guess = repeated(marginals.shares.ravel(), len(times))
@@ -175,7 +187,7 @@ def solved_loadings(factors: MarketFactors, clock: Any, curves: Curves, times: A
 
 
 @program
-def _violations(model: Any, loadings: Array, curves: Curves, times: Array) -> Array:
+def violations(model: Any, loadings: Array, curves: Curves, times: Any) -> Array:
     """How far equation 9 is broken: the factors' excess over each period's hazard, as its share."""
     explained = explained_hazards(model.factors, loadings, factor_times(model.clock, times))
     taken = jnp.diff(explained, prepend=0.0)
@@ -186,7 +198,7 @@ def _violations(model: Any, loadings: Array, curves: Curves, times: Array) -> Ar
 def check_loadings(model: Any, scope: Scope, times: Any) -> None:
     """Checks, on the host, that given loadings keep equation 9 in the periods to these times."""
     names, rows = scope.layout.names, np.unique(scope.rows)
-    excess = concrete(_violations(model, model.loadings, scope.curves, times))
+    excess = concrete(violations(model, model.loadings, scope.curves, times))
     if excess is None or not (broken := rows[excess[rows].max(1) > _LEEWAY]).size:
         return
     name, period = broken[0], excess[broken[0]].argmax()

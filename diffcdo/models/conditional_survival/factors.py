@@ -10,12 +10,13 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from diffcdo.checks import InputError, Numbers, concrete, numbers, whole_number
@@ -24,7 +25,7 @@ from diffcdo.market.dates import Maturity, years_to
 from diffcdo.market.market import Market, curves_of, layout_of
 from diffcdo.market.pool import Pool, holdings_of
 from diffcdo.models.parameters import construct_again
-from diffcdo.numerics.arrays import Tree, einsum, library_for, nan_unless
+from diffcdo.numerics.arrays import Tree, einsum, library_for, nan_unless, replace
 from diffcdo.numerics.laplace import invert
 from diffcdo.numerics.programs import program
 from diffcdo.numerics.quadrature import gauss_rule
@@ -33,6 +34,7 @@ from diffcdo.numerics.sampling import gamma, noncentral_chi_square
 Rule = tuple[Float[Array, " node"], Float[Array, " node"]]
 ByPath = Float[Array, "date path"]
 _MOST_JUMPS = 256
+_LEAST_INITIAL = 1e-6  # of a CIR factor that starts again, which may otherwise round to 0
 Clock = Float[Array, "row 2"]
 _LEAST_RATE = 1e-3  # so that it never stands still
 
@@ -41,7 +43,8 @@ class MarketFactor(Shown):
     """A process M(t) that starts at 0 and never falls, and that adds to names' cumulative hazards.
 
     A new factor needs only `log_laplace`, if its density is smooth above `least`. Add `simulate`
-    for Monte Carlo, and `bounds` for calibration. Its parameters must be arrays.
+    for Monte Carlo, `advance` for future values and options, and `bounds` for calibration. Its
+    parameters must be arrays.
 
     Args:
         nodes: the number of values that stand for the factor at each date.
@@ -64,6 +67,15 @@ class MarketFactor(Shown):
     def simulate(self, key: PRNGKeyArray, times: Float[np.ndarray, " date"], paths: int) -> ByPath:
         """Exact paths of M, at rising times that are not traced."""
         raise InputError(f"{type(self).__name__} has no `simulate` method, so cannot be simulated")
+
+    def advance(
+        self, key: PRNGKeyArray, time: Float[Array, ""]
+    ) -> tuple[Array, Self, Array | None]:
+        """One draw of M(time), for a time that may be 0; the factor that gives M's increments from
+        then on; and the log of the draw's density. With None for that, the Greeks in the factor's
+        parameters are NaN."""
+        kind = type(self).__name__
+        raise InputError(f"{kind} has no `advance` method, so cannot start again at a later date")
 
     def bounds(self) -> tuple["MarketFactor", "MarketFactor"]:
         """The least and greatest parameters that calibration may try. By default, none may move."""
@@ -147,6 +159,18 @@ class PolyaProcess(MarketFactor):
         rate = self.beta * gamma(for_rate, self.alpha, paths)[None]
         jumps = jax.random.poisson(for_jumps, rate * np.diff(times, prepend=0)[:, None])
         return jumps.cumsum(0).astype(rate.dtype)
+
+    def advance(self, key: PRNGKeyArray, time: Float[Array, ""]) -> tuple[Array, Self, Array]:
+        """After n jumps by time t, the rate has shape alpha + n and scale beta / (1 + beta t)."""
+        (for_rate, for_jumps), odds = jax.random.split(key), self.beta * time
+        shape, scale = jax.lax.stop_gradient((self.alpha, odds))
+        jumps = jax.random.poisson(for_jumps, scale * gamma(for_rate, shape, 1)[0]).astype(
+            odds.dtype
+        )
+        after = replace(self, alpha=self.alpha + jumps, beta=self.beta / (1 + odds))
+        # Negative binomial, but for its constant.
+        density = gammaln(after.alpha) - gammaln(self.alpha) - after.alpha * jnp.log1p(odds)
+        return jumps, after, density + jumps * jnp.log(jnp.where(jumps > 0, odds, 1))
 
     def bounds(self) -> tuple["PolyaProcess", "PolyaProcess"]:
         return PolyaProcess(1e-3, 1e-5, nodes=self.nodes), PolyaProcess(10, 0.1, nodes=self.nodes)
@@ -252,6 +276,32 @@ class IntegratedCIR(MarketFactor):
         shares = np.clip(times[:, None] / step - np.arange(len(keys))[None], 0, 1)
         return einsum("dk,kp->dp", shares, areas)
 
+    def advance(self, key: PRNGKeyArray, time: Float[Array, ""]) -> tuple[Array, Self, Array]:
+        """In equal steps that end at the time, from where it starts again at x(time)."""
+        held, span = jax.lax.stop_gradient((self, time))
+        steps = jnp.ceil(span * self.steps_per_year - 1e-6).astype(int)
+
+        def one_step(k: Array, carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            x, total, score = carry
+            start = (replace(held, initial=x), span)
+            after, (by_factor, by_time) = jax.jacrev(_cir_step, has_aux=True)(
+                start, steps, jax.random.fold_in(key, k)
+            )[::-1]
+            by_factor = replace(by_factor, initial=(k == 0) * by_factor.initial)
+            return (
+                after,
+                total + (x + after) / 2,
+                jax.tree.map(jnp.add, score, (by_factor, by_time)),
+            )
+
+        first = (held.initial, jnp.zeros(()), jax.tree.map(jnp.zeros_like, (held, span)))
+        last, total, score = jax.lax.fori_loop(0, steps, one_step, first)
+        # The loop has no reverse derivative, so the density is given to first order.
+        density: Any = sum(map(jnp.multiply, *map(jax.tree.leaves, (score, (self, time)))))
+        some = steps > 0
+        area = (total + some * (self.initial - held.initial) / 2) * time / jnp.maximum(steps, 1)
+        return area, replace(self, initial=jnp.where(some, last, self.initial)), density
+
     def bounds(self) -> tuple["IntegratedCIR", "IntegratedCIR"]:
         sizes = {"steps_per_year": self.steps_per_year, "nodes": self.nodes}
         lower = IntegratedCIR(1e-4, self.theta, 0.05, 1e-4, **sizes)
@@ -260,13 +310,32 @@ class IntegratedCIR(MarketFactor):
     def least(self, time: Float[Array, ""]) -> Float[Array, ""]:
         return self.initial * jnp.minimum(time, 1 / self.steps_per_year) / 2
 
-    def _transition(self) -> tuple[float, Array, Array, Array]:
+    def _transition(self, step: Any = None) -> tuple[Any, Array, Array, Array]:
         """The step; and the decay, scale and half the degrees of freedom of equation 13."""
-        step = 1 / self.steps_per_year
+        step = 1 / self.steps_per_year if step is None else step
         valid = jnp.stack([self.kappa, self.theta, self.sigma, self.initial]).min() > 0
         variance = nan_unless(valid, self.sigma**2)
         scale = -variance * jnp.expm1(-self.kappa * step) / (4 * self.kappa)
         return step, jnp.exp(-self.kappa * step), scale, 2 * self.kappa * self.theta / variance
+
+
+def _cir_step(
+    start: tuple[IntegratedCIR, Array], steps: Array, key: PRNGKeyArray
+) -> tuple[Array, Array]:
+    """The log density of one of so many steps from `initial`, and the x that it comes to.
+
+    That x is 2 scale G, for a gamma variable G of shape degrees / 2 + N, and a Poisson one N.
+    """
+    (factor, time), (for_count, for_gamma) = start, jax.random.split(key)
+    _, decay, scale, half_degrees = factor._transition(time / steps)
+    mean = decay * factor.initial / (2 * scale)
+    count = jax.random.poisson(for_count, jax.lax.stop_gradient(mean))
+    shape = half_degrees + count
+    log_gamma = jax.random.loggamma(for_gamma, jax.lax.stop_gradient(shape))
+    log_x = jax.lax.stop_gradient(log_gamma + jnp.log(2 * scale))
+    log_gamma = log_x - jnp.log(2 * scale)
+    density = shape * log_gamma - jnp.exp(log_gamma) - gammaln(shape) + count * jnp.log(mean) - mean
+    return density, jnp.maximum(jnp.exp(log_x), _LEAST_INITIAL)
 
 
 def _compress(values: Array, roots: Array, rate: Array, count: int) -> Rule:

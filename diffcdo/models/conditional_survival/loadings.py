@@ -31,6 +31,11 @@ def explained_hazards(factors: MarketFactors, loadings: Loadings, times: Array) 
     return -jnp.stack(map_factors(logs, factors, loadings.T)).sum(0)
 
 
+def explained_by_date(factors: MarketFactors, loadings: Array, times: Array) -> Array:
+    """`explained_hazards` by date and name, for loadings that differ by date."""
+    return jax.vmap(lambda a, t: explained_hazards(factors, a, t[None])[:, 0])(loadings, times)
+
+
 def solve_loadings(factors: MarketFactors, hazards: Hazards, times: Array) -> Loadings:
     """The loadings for names with these cumulative hazards, at times that end with the horizon."""
     increments = nudge(jnp.diff(hazards, prepend=0.0), 1e-12, np.inf)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, numbers, primal, require_type
+from diffcdo.core.defaults import Outline
 from diffcdo.market import dates
 from diffcdo.market.dates import DateLike, Maturity
 from diffcdo.market.labels import in_order_of, split_labels
@@ -97,7 +98,7 @@ class ConditionalSurvival(FactorModel):
             raise InputError("loadings hold up to a horizon: give this ConditionalSurvival one")
         layout, free = layout_of(market), ConditionalSurvival(self.factors, horizon=self.horizon)
         free.resolve(layout)
-        times = _dates(self.horizon, layout)
+        times = period_ends(self.horizon, layout)
         loadings = solved_loadings(self.factors, self.clock, curves_of(market, layout), times)
         return dataclasses.replace(self, loadings=loadings, names=None)
 
@@ -127,7 +128,7 @@ class ConditionalSurvival(FactorModel):
                 f"the maturity {longest} is after this model's horizon, {horizon}, beyond which "
                 "its loadings may not hold: give it a later horizon"
             )
-        times = _dates(horizon, layout)
+        times = period_ends(horizon, layout)
         if self.loadings is not None:
             check_loadings(model, scope, times)
         ends = np.where(times > elapsed, times, times[-1])
@@ -142,6 +143,9 @@ class ConditionalSurvival(FactorModel):
                 "close over the model, or use another engine"
             )
         return tuple(factor_times(clock, years).tolist())
+
+    def outline(self) -> Outline:
+        return super().outline()._replace(factors="dynamic")
 
     def scenario_count(self) -> float:
         return math.prod(factor.nodes for factor in self.factors)
@@ -188,7 +192,7 @@ def _spread_of_factors() -> list[tuple[MarketFactor, ...]]:
     return [jax.tree.unflatten(structure, point) for point in points]
 
 
-def _dates(horizon: Maturity, layout: Layout) -> np.ndarray:
+def period_ends(horizon: Maturity, layout: Layout) -> np.ndarray:
     """The dates of equation 9: the ends of the premium periods of a trade to the horizon."""
     dates.require_future(horizon, layout.date, layout.conventions)
     years = dates.years_to(horizon, layout.date, layout.conventions)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.checks import InputError, Numbers, concrete, listing, numbers
+from diffcdo.core.defaults import Outline
 from diffcdo.market.curves import Curves
 from diffcdo.market.dates import DAYS_A_YEAR, DateLike, Maturity, knot_times, to_maturities
 from diffcdo.market.labels import in_order_of, split_labels
@@ -101,6 +102,9 @@ class DefaultIndicatorCopula(FactorModel):
         bound = BoundDIC(self.resolve(layout), None, rows, self.pillars(layout, 0.0))
         p = at_nodes(bound, curves_of(market, layout), times.ravel())
         return jnp.swapaxes(p, 0, 1).reshape(len(market.names), *times.shape, -1)
+
+    def outline(self) -> Outline:
+        return super().outline()._replace(factors="by date")
 
     def scenario_count(self) -> float:
         return 64 if self.values is None else self.values.shape[-1]

@@ -87,7 +87,7 @@ class MultiFactorDIC(FactorModel):
         """A convolution over the factors needs labels, and one correlation of at least 0."""
         known, count = concrete(self.correlation), len(self.factors)
         tangled = self._mixed or self.correlation.ndim or (known is not None and known < 0)
-        return super().outline()._replace(tabulated=count, separable=not tangled)
+        return super().outline()._replace(tabulated=count, separable=not tangled, factors="by date")
 
     def parameter_specs(self) -> list[Parameter]:
         own = (

@@ -1,0 +1,1 @@
+"""Trades at later dates, along the paths of a dynamic model."""
