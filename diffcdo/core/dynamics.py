@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffcdo.core.layers import PoolSide, TrancheLoss
 from diffcdo.core.scenarios import Conditional, Outcomes, Scenarios, Typical
-from diffcdo.core.windows import between
-from diffcdo.numerics.arrays import einsum, epsilon, repeated, take
+from diffcdo.numerics.arrays import chosen, einsum, epsilon, repeated, take
 
 NO_DYNAMICS = (
     "{} needs a model of how spreads move, but a {} says only how names default together: use "
     "ConditionalSurvival"
 )
 USUAL_SCENARIOS = 200  # of the factors at each date, on a path. docs/future.md gives the bias
+Past = Float[Array, "outcome name 1"]  # 1 for the outcome of each name that has defaulted
 
 
 class State(NamedTuple):
@@ -56,11 +56,11 @@ class Dynamics(eqx.Module):
     def later(self, stop: Array) -> Bool[Array, " date"]:
         return self.dates > self.stops[stop] + 1e-6
 
-    def by_then(self, stop: Array, state: State) -> Any:
+    def by_then(self, stop: Array, state: State) -> Outcomes:
         """The chance of a default by the stop, given the factors, with an axis of one scenario."""
-        return take(self.at_stops, stop)(state.values[None])
+        return Outcomes.of(take(self.at_stops, stop)(state.values[None]), self.recoveries)
 
-    def given(self, stop: Array, state: State, past: Outcomes) -> Scenarios:
+    def given(self, stop: Array, state: State, past: Past) -> Scenarios:
         """Scenarios in which the `past` defaults are certain. Whatever is summed over them is then
         linear in each of those, as it is in each probability."""
         found, later = self.scenarios(stop, state), self.later(stop)
@@ -69,7 +69,7 @@ class Dynamics(eqx.Module):
         return Scenarios(weights, found.factors, _Given(found.conditional, *known, later))
 
     def pool_mean(
-        self, stop: Array, state: State, past: Outcomes, given: Scenarios | None
+        self, stop: Array, state: State, past: Past, given: Scenarios | None
     ) -> Callable[[PoolSide], Float[Array, " date"]]:
         """In closed form, unless the recoveries vary with the scenarios that are `given`."""
 
@@ -80,7 +80,7 @@ class Dynamics(eqx.Module):
         if given is not None and given.conditional.stochastic:
             defaulted, recovered = given.total(summed).swapaxes(0, 1)
         else:
-            dead, hazards = past.probabilities.sum((0, 2))[None], self.hazards(stop, state)
+            dead, hazards = past.sum((0, 2))[None], self.hazards(stop, state)
             defaulted = dead - (1 - dead) * jnp.expm1(-hazards * self.later(stop)[:, None])
             recovered = defaulted * self.recoveries[None]
 
@@ -92,38 +92,51 @@ class Dynamics(eqx.Module):
 
 
 class _Given(Conditional):
-    """A survivor to t defaults by T with probability (p(T) - p(t)) / (1 - p(t))."""
+    """A survivor to t defaults by T with probability (p(T) - p(t)) / (1 - p(t)). That may fall a
+    little below 0 within a premium period, and is then taken as 0.
+
+    A stochastic recovery gives the law of all the defaults by each date, which no fixed recoveries
+    have. So a past default keeps its rank among the outcomes, and takes that rank's recovery at T.
+    """
 
     since_today: Any
-    by_then: Any
-    past: Outcomes
+    by_then: Outcomes
+    past: Past
     later: Bool[Array, "*date"]
 
     def __call__(self, factors: Array) -> Any:
-        window = between(self.by_then, self.since_today(factors))
-        before = self.by_then.probabilities.sum(0) if self.stochastic else self.by_then
-        dead = self.past.probabilities.sum(0)
-        scale = self.later * (1 - dead) / jnp.maximum(1 - before, epsilon() ** 0.75)
+        now, dead = self.since_today(factors), self.past.sum(0)
+        before = self.by_then.probabilities.sum(0)
+        p = now.probabilities.sum(0) if self.stochastic else now
+        fresh = (
+            self.later * (1 - dead) * (p - before).clip(0) / (1 - before).clip(epsilon() ** 0.75)
+        )
         if not self.stochastic:
-            return dead + scale * window
-        future = window._replace(probabilities=scale[None] * window.probabilities)
-        past = (x.repeat(len(factors), 2) for x in self.past)
-        return Outcomes(*map(jnp.concatenate, zip(past, future, strict=True)))
+            return dead + fresh
+        now = chosen(self.later, now, self.by_then)
+        old, new = shares_of(self.by_then), shares_of(now)
+        ranks = (new.cumsum(0)[None] - (old.cumsum(0) - old)[:, None]) / old[:, None]
+        below = (self.past[:, None] * ranks[:, :-1].clip(0, 1)).sum(0)
+        kept = jnp.diff(jnp.append(below, (dead + 0 * p)[None], 0), axis=0, prepend=0.0)
+        return Outcomes(kept + fresh[None] * new, now.fractions)
 
     @property
     def stochastic(self) -> bool:
         return self.since_today.stochastic
 
     def typical(self) -> Typical:
-        fractions, steady = self.since_today.typical()
-        past = self.past.fractions[..., 0]
-        return Typical(jnp.concatenate([past, fractions]) if steady else fractions, steady)
+        return self.since_today.typical()
 
 
-def drawn(chances: Outcomes, uniforms: Float[Array, " name"]) -> Outcomes:
-    """With 1 for the outcome that each name takes, if it takes any."""
-    reached = 1.0 * (uniforms[None, :, None] < chances.probabilities.clip(0).cumsum(0))
-    return chances._replace(probabilities=jnp.diff(reached, axis=0, prepend=0.0))
+def shares_of(chances: Outcomes) -> Float[Array, "outcome name scenario"]:
+    """The chance of each outcome, given a default."""
+    some = chances.probabilities.clip(0) + epsilon()
+    return some / some.sum(0, keepdims=True)
+
+
+def drawn(chances: Float[Array, "outcome name 1"], uniforms: Float[Array, " name"]) -> Past:
+    reached = 1.0 * (uniforms[None, :, None] < chances.clip(0).cumsum(0))
+    return jnp.diff(reached, axis=0, prepend=0.0)
 
 
 class OptionLoss(TrancheLoss):

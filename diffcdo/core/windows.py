@@ -8,8 +8,10 @@ from jaxtyping import Array, Float
 
 from diffcdo.core.defaults import Drawing, JointDefaults, Sampler
 from diffcdo.core.layers import TrancheLoss
-from diffcdo.core.scenarios import Conditional, Outcomes, Scenarios, Typical
-from diffcdo.numerics.arrays import epsilon, library_for, replace, take
+from diffcdo.core.payoff import KnownRecoveries
+from diffcdo.core.scenarios import Conditional, Scenarios
+from diffcdo.errors import InputError
+from diffcdo.numerics.arrays import library_for, replace, take
 
 
 class ResetLoss(TrancheLoss):
@@ -28,28 +30,20 @@ class ResetLoss(TrancheLoss):
         start = take(self.dates.horizons, self.dates.maturities[-1])
         return library_for(self.dates).maximum(self.dates.times, start)
 
+    def planned(self, pool: KnownRecoveries) -> "ResetLoss":
+        if pool.stochastic:
+            raise InputError(
+                f"{self.title} needs the recoveries of the defaults between two dates, but a "
+                "stochastic recovery gives only those of all the defaults by each date: use a "
+                "model without one, or give a fixed_recovery"
+            )
+        return self
+
     def at_maturity(self) -> "ResetLoss":
         return self
 
     def counted(self, defaults: JointDefaults) -> JointDefaults:
         return _Since(defaults.curves, defaults, self.steps)
-
-
-def between(earlier: Any, later: Any) -> Any:
-    """The chance of a default between two dates, from what a `Conditional` gives at each.
-
-    Under a stochastic recovery it is by outcome, at the recovery that keeps the expected amount:
-
-        r = (P_2 r_2 - P_1 r_1) / (P_2 - P_1), held within 0 and 1.
-    """
-    if not isinstance(later, Outcomes):
-        return later - earlier
-    chances = later.probabilities - earlier.probabilities
-    some = jnp.abs(chances) > epsilon() ** 0.75
-    odds = jnp.where(some, earlier.probabilities / jnp.where(some, chances, 1), 0)
-    recoveries = later.fractions + odds * (later.fractions - earlier.fractions)
-    within = (recoveries >= 0) & (recoveries <= 1)  # `clip` would halve a slope at a bound
-    return Outcomes(chances, jnp.where(within, recoveries, recoveries > 1))
 
 
 class _Since(JointDefaults):
@@ -84,14 +78,8 @@ class _Since(JointDefaults):
 
 class _Window(Conditional):
     first: Conditional
-    last: Any
+    last: Conditional
 
-    def __call__(self, factors: Float[Array, "scenario 2 ..."]) -> Any:
-        return between(self.first(factors[:, 0]), self.last(factors[:, 1]))
-
-    @property
-    def stochastic(self) -> bool:
-        return self.last.stochastic
-
-    def typical(self) -> Typical:
-        return self.last.typical()
+    def __call__(self, factors: Float[Array, "scenario 2 ..."]) -> Float[Array, "name scenario"]:
+        """Conditional Survival may let p fall a little within a premium period."""
+        return (self.last(factors[:, 1]) - self.first(factors[:, 0])).clip(0)

@@ -132,6 +132,14 @@ def _keeps_time(engine: Engine, job: Job) -> bool:
     return engine.follows_paths or not job.payoff.of_two_dates or job.model.factors == "constant"
 
 
+def engine_on_paths(engine: Engine | None, stochastic: bool) -> Engine | None:
+    """For thousands of prices. Under a stochastic recovery the default is the saddlepoint, even
+    on a small pool, since the exact engine would then take up to a second for each."""
+    given = engine.engine if isinstance(engine, Preferred) else engine
+    by_default = given is None or isinstance(given, ExactOrSaddlepoint)
+    return Preferred(_SADDLEPOINT) if stochastic and by_default else engine
+
+
 def _to_expiry(engine: Engine | None, job: Job) -> Engine:
     """A simulation that is given runs to the expiry, and any other engine from there."""
     if job.model.factors != "dynamic":
@@ -139,10 +147,11 @@ def _to_expiry(engine: Engine | None, job: Job) -> Engine:
     outer = MonteCarlo(jax.random.key(0), paths=OPTION_PATHS)
     if isinstance(engine, MonteCarlo):
         outer, engine = engine, None
-    inner = planned_engine(engine, job._replace(payoff=job.payoff.underlying()))  # type: ignore[attr-defined]
+    job = job._replace(payoff=job.payoff.underlying())  # type: ignore[attr-defined]
+    inner, quick = planned_engine(engine, job), engine_on_paths(engine, job.recoveries.stochastic)
     if not isinstance(inner, ScenarioEngine) or inner.samples:
         raise Refusal(f"{type(inner).__name__} cannot value a tranche at an option's expiry")
-    return ToExpiry(outer, inner)
+    return ToExpiry(outer, inner, inner if quick is engine else planned_engine(quick, job))  # type: ignore[arg-type]
 
 
 class ExactOrSaddlepoint(Exact):

@@ -14,10 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.core.defaults import JointDefaults
-from diffcdo.core.dynamics import USUAL_SCENARIOS, Dynamics, OptionLoss, State, drawn
+from diffcdo.core.dynamics import USUAL_SCENARIOS, Dynamics, OptionLoss, Past, State, drawn
 from diffcdo.core.estimate import Estimate
 from diffcdo.core.payoff import Expected, Payoff
-from diffcdo.core.scenarios import Outcomes
 from diffcdo.engines.base import Engine
 from diffcdo.engines.quadrature import ScenarioEngine
 from diffcdo.engines.simulation import PARTS, PSEUDO_BATCHES, MonteCarlo
@@ -36,13 +35,15 @@ class ToExpiry(Engine):
     smooth: ClassVar[bool] = False
     samples: ClassVar[bool] = True
     outer: MonteCarlo
-    inner: ScenarioEngine
+    inner: ScenarioEngine  # for the forward tranche today
+    on_paths: ScenarioEngine
 
     def pool_size(self, alive: int, listed: int, coarse: bool) -> int:
         return self.inner.pool_size(alive, listed, coarse)
 
     def by_recovery_if(self, wanted: Array) -> Engine:
-        return replace(self, inner=self.inner.by_recovery_if(wanted))
+        inner, on_paths = (x.by_recovery_if(wanted) for x in (self.inner, self.on_paths))
+        return replace(self, inner=inner, on_paths=on_paths)
 
     def in_parts(self, work: Any) -> Estimate:
         return self.outer.in_parts(lambda outer: work(replace(self, outer=outer)))
@@ -96,26 +97,26 @@ class _Paths(eqx.Module):
         """Receivers, with unbiased derivatives. Those have three parts: in F on each path; in the
         chance of each default before the expiry; and in the density of the factors' path."""
 
-        def payoff(state: State, chances: Outcomes, past: Outcomes) -> Array:
+        def payoff(state: State, chances: Array, past: Past) -> Array:
             # F is linear in each default, so its slopes give F with any one name's fate changed.
             held, known = jax.lax.stop_gradient((self, (state, past)))
-            slopes = jax.jacrev(held._forward, 1)(*known).probabilities[..., 0]
+            slopes = jax.jacrev(held._forward, 1)(*known)[..., 0]
             value = self._forward(state, past)
-            alive = value[:, None] - einsum("tkn,kn->tn", slopes, past.probabilities[..., 0])
+            alive = value[:, None] - einsum("tkn,kn->tn", slopes, past[..., 0])
             steps = jnp.maximum(-alive[:, None] - slopes, 0) - jnp.maximum(-alive, 0)[:, None]
-            by_default = einsum(
-                "tkn,kn->t", jax.lax.stop_gradient(steps), chances.probabilities[..., 0]
-            )
+            by_default = einsum("tkn,kn->t", jax.lax.stop_gradient(steps), chances[..., 0])
             excess = jnp.maximum(-value, 0) - jnp.maximum(-held.forward, 0)
             return excess * likelihood_ratio(state.log_density) + by_default
 
         return self._each(payoff).mean(1)
 
-    def _forward(self, state: State, past: Outcomes) -> Float[Array, " trade"]:
+    def _forward(self, state: State, past: Past) -> Float[Array, " trade"]:
         stop, dynamics = _EXPIRY, self.dynamics
         given = dynamics.given(stop, state, past).at_dates(self.layers.dates.used)
         means = dynamics.pool_mean(stop, state, past, given)
-        return self.worth(self.engine.inner.summed(self.layers, dynamics.recoveries, given, means))
+        return self.worth(
+            self.engine.on_paths.summed(self.layers, dynamics.recoveries, given, means)
+        )
 
     def _each(self, work: Any) -> Float[Array, "batch path trade"]:
         """`work(state, chances of default, defaults)` on each path of the engine's batches."""
@@ -129,7 +130,7 @@ class _Paths(eqx.Module):
         uniforms = jax.vmap(lambda key: jax.random.uniform(key, dynamics.recoveries.shape))
 
         def one(path: tuple[State, Array]) -> Array:
-            chances = Outcomes.of(dynamics.by_then(_EXPIRY, path[0]), dynamics.recoveries)
+            chances = dynamics.by_then(_EXPIRY, path[0]).probabilities
             return work(path[0], chances, drawn(chances, path[1]))
 
         return shared_loop(one, (states, uniforms(keys[:, 1]))).reshape(len(batches), size, -1)

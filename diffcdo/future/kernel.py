@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int
 
 from diffcdo.core.dynamics import Dynamics
 from diffcdo.core.payoff import Expected
-from diffcdo.core.scenarios import Outcomes
 from diffcdo.future.paths import Path, defaults_on
 from diffcdo.market.legs import Legs
 from diffcdo.market.schedule import ACCRUAL_RATE
@@ -72,15 +71,15 @@ def _payoffs(
 ) -> tuple[Expected, Expected]:
     """For each wanted stop: the payoffs held from then on, and those that are expected."""
     payoff, recoveries = problem.payoff, dynamics.recoveries
-    history = defaults_on(dynamics, path.states, path.uniforms[problem.contract.rows])
-    dead, recovered = (x[:, 0, :, 0] for x in history)
+    taken, fractions = defaults_on(dynamics, path.states, path.uniforms[problem.contract.rows])
+    dead, recovered = (x.sum((1, 3)) for x in (taken, taken * fractions))
     fixed, per_recovery = payoff.amounts()
-    sums = einsum("cn,sn->cs", fixed, dead) + einsum("cn,sn->cs", per_recovery, dead * recovered)
+    sums = einsum("cn,sn->cs", fixed, dead) + einsum("cn,sn->cs", per_recovery, recovered)
     realised = payoff.of_sums(recoveries, sums)
     places = jnp.searchsorted(dynamics.stops, dynamics.dates - 1e-6, method="compare_all")
 
     def at(stop: Array) -> tuple[Expected, Expected]:
-        state, past = take((path.states, Outcomes(*history)), stop)
+        state, past = take((path.states, taken), stop)
         later = dynamics.later(stop)
         if whole:
             means = jax.vmap(dynamics.pool_mean(stop, state, past, None))(payoff.sides(recoveries))

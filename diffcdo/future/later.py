@@ -62,7 +62,7 @@ def market_and_model(
     # The tenors are whole days, so may lie a little off the dates at which the loadings must hold.
     excess = on_host(violations(restarted, loadings, curves_of(later, layout_of(later)), ends))
     hazards = on_device(hazards * (1 + excess.max(1, keepdims=True).clip(0)))
-    dead, recovered = (x[0, :count, 0] for x in past)
+    dead, recovered = (x.sum((0, 2))[:count] for x in (past[0], past[0] * past[1]))
     new = {names[k]: recovered[k] for k in np.flatnonzero(dead)}
     later = replace(later, hazards=hazards, defaults=market.defaults, _tags=market._tags)
     return after_defaults(later, new), restarted

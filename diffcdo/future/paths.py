@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from diffcdo.core.dynamics import Dynamics, State, drawn
+from diffcdo.core.dynamics import Dynamics, State, drawn, shares_of
 from diffcdo.core.scenarios import Outcomes
-from diffcdo.core.windows import between
 from diffcdo.models.conditional_survival.dynamics import draw_states
 from diffcdo.numerics.arrays import take
 from diffcdo.numerics.programs import program
@@ -48,25 +47,16 @@ def dynamics_of(problem: Problem, dates: Any, stops: Any, wanted: Any = None, mo
 
 
 def defaults_on(dynamics: Dynamics, states: State, uniforms: Float[Array, "name 2"]) -> Outcomes:
-    """By stop: 1 for each name that has defaulted, and its recovery.
+    """By stop: 1 for the outcome of each name that has defaulted, with the outcomes' recoveries.
 
-    A name defaults at the first stop at which its chance of having done so exceeds its uniform.
-    Its recovery is drawn from those of the defaults since the stop before, and then stays.
+    A name defaults once its chance of having done so exceeds its first uniform. The second is its
+    rank among the outcomes.
     """
-    stops = jnp.arange(len(dynamics.stops))
 
-    def by_stop(stop: Array) -> Outcomes:
-        return Outcomes.of(dynamics.by_then(stop, take(states, stop)), dynamics.recoveries)
+    def by_stop(stop: Array) -> tuple[Array, Outcomes]:
+        chances = dynamics.by_then(stop, take(states, stop))
+        reached = 1.0 * (uniforms[:, :1] < chances.probabilities.sum(0))
+        return reached, chances._replace(probabilities=drawn(shares_of(chances), uniforms[:, 1]))
 
-    chances = jax.vmap(by_stop)(stops)
-    reached = uniforms[None, :, :1] < chances.probabilities.sum(1)
-    dead = jax.lax.cummax(1.0 * reached)
-    earlier = jax.tree.map(lambda x: jnp.concatenate([0 * x[:1], x[:-1]]), chances)
-
-    def recovery(window: Outcomes) -> Float[Array, "name 1"]:
-        total = window.probabilities.clip(0).sum((0, 2))
-        return (drawn(window, uniforms[:, 1] * total).probabilities * window.fractions).sum(0)
-
-    new = jnp.diff(dead, axis=0, prepend=0.0)
-    recoveries = (new * jax.vmap(recovery)(between(earlier, chances))).sum(0)
-    return Outcomes(dead[:, None], jnp.broadcast_to(recoveries, dead.shape)[:, None])
+    reached, (outcomes, recoveries) = jax.vmap(by_stop)(jnp.arange(len(dynamics.stops)))
+    return Outcomes(jax.lax.cummax(reached)[:, None] * outcomes, recoveries)

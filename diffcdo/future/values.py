@@ -18,7 +18,7 @@ from diffcdo.core.dynamics import NO_DYNAMICS, USUAL_SCENARIOS
 from diffcdo.core.payoff import OfSums
 from diffcdo.display import Shown
 from diffcdo.engines.base import Engine
-from diffcdo.engines.choice import require_engine
+from diffcdo.engines.choice import engine_on_paths, require_engine
 from diffcdo.engines.quadrature import ScenarioEngine
 from diffcdo.future.kernel import OnPaths, row_on_paths
 from diffcdo.future.later import market_and_model
@@ -163,7 +163,8 @@ def future_values(
         dates: dates up to that horizon, or tenors, which end when a maturity would.
         key: a JAX random key. The same key gives the same paths.
         paths: how many to simulate.
-        engine: that which values the trades on each path. It cannot be a simulation.
+        engine: that which values the trades on each path. It cannot be a simulation. Under a
+            stochastic recovery it is by default `Saddlepoint()`.
         scenarios: about the most values of the factors that it sums over at each date. If the
             model has more, each factor takes fewer nodes.
         progress: is called now and then with the number of paths that are done.
@@ -257,7 +258,7 @@ def _row(places: list[int], trades: Product, marking: Marking) -> _Row:
     payoff = layers.resolve(market).payoff if hasattr(layers, "attach") else None
     if payoff and (payoff.of_two_dates or payoff.of_states):
         raise InputError(f"{payoff.title} has no future values")
-    problem = prepare(layers, market, marking.model, marking.engine)
+    problem = prepare(layers, market, marking.model, engine_on_paths(marking.engine, stochastic))
     if not isinstance(problem.payoff, OfSums):
         raise InputError(f"this {type(trades).__name__} has no future values")
     if not isinstance(problem.engine, ScenarioEngine):

@@ -221,9 +221,8 @@ def _warn_of_amounts(table: Table, found: list[Fields], directed: bool) -> None:
     if len(signs) > 1:
         table.warn(f"has amounts in {' and '.join(sorted(signs))}, which are not converted")
     rows = zip(table.rows, found, strict=True)
-    blank = [
-        row for row, x in rows if "coupon_bp" not in x and row.line not in (table.faults or {})
-    ]
+    sound = ((row, x) for row, x in rows if row.line not in (table.faults or {}))
+    blank = [row for row, x in sound if "coupon_bp" not in x and "expiry" not in x]
     if blank and "coupon" in table.fields:
         more = f", as in {len(blank) - 1:,} more rows" * (len(blank) > 1)
         table.cell_warning(blank[0], "coupon", f"so is taken as 0{more}. If that is meant, write 0")

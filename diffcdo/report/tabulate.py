@@ -20,6 +20,7 @@ from diffcdo.choices import extra_measures
 from diffcdo.daily.explanation import Explanation
 from diffcdo.daily.history import History
 from diffcdo.errors import InputError
+from diffcdo.future.values import FutureValues
 from diffcdo.market.dates import listed
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book

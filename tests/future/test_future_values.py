@@ -15,8 +15,9 @@ KEY = jax.random.key(0)
 def assert_mean_is(samples, expected):
     """To 3.5 standard errors, along the first axis."""
     __tracebackhide__ = True
+    samples = np.asarray(samples)
     errors = np.std(samples, 0, ddof=1) / np.sqrt(len(samples))
-    assert_within((np.mean(samples, 0) - np.asarray(expected)[None]) / errors, 0, atol=3.5)
+    assert_within((np.mean(samples, 0) - np.asarray(expected)) / errors, 0, atol=3.5)
 
 
 @pytest.fixture(scope="module")
@@ -59,13 +60,13 @@ def test_fewer_paths_are_the_first_of_more(found):
 
 
 RISING = np.outer(np.geomspace(0.02, 0.15, 8), [0.6, 1, 1.5])
-FACTORS = [dc.PolyaProcess(1.5, 0.06, nodes=6), dc.IntegratedCIR(0.3, 0.1, 1.3, 1.1, nodes=6)]
+FACTORS = [dc.PolyaProcess(0.5, 0.06, nodes=6), dc.IntegratedCIR(0.3, 0.1, 1.3, 1.1, nodes=6)]
 CLOCK, END = [[1, 0.7], [2, 1.8], [3, 3.3]], "2028-12-20"
 DATES = ["2026-02-10", "2026-12-21", "2028-05-03"]
 CASES = {
     "rising curves": ({}, {}),
     "a clock": ({"clock": CLOCK}, {}),
-    "past defaults": ({}, {"N2": 0.1}),
+    "past defaults": ({}, {"N2": 0.5}),
     "markdown": ({"recovery": dc.MarkdownRecovery()}, {}),
     "discrete recovery": ({"recovery": dc.DiscreteRecovery()}, {}),
 }
@@ -83,6 +84,7 @@ def rising(case):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:these strikes are too few defaults")
 @pytest.mark.parametrize("case", CASES)
 def test_value_and_payments_average_to_today_s_value(case, optimised):
     (market, model), pool = rising(case), dc.Pool(names(8))

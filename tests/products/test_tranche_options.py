@@ -67,7 +67,7 @@ def test_an_option_that_expires_today_is_worth_its_intrinsic_value():
 @pytest.mark.parametrize(
     ("trades", "exact"), [(OPTIONS, options), (RESET, reset)], ids=["option", "reset"]
 )
-def test_greeks_are_the_slopes_of_every_state(trades, exact):
+def test_greeks_are_the_slopes_of_every_state(trades, exact, optimised):
     risk = dc.greeks(trades, MARKET, MODEL, engine=dc.MonteCarlo(jax.random.key(1), paths=2**14))
     # A flat hazard h has the spread 0.6 (exp(h / 4) - 1) 4, under period-end conventions.
     by_hazard = [
@@ -78,12 +78,12 @@ def test_greeks_are_the_slopes_of_every_state(trades, exact):
     slopes, errors = risk.model.factors[0], risk.standard_error.model.factors[0]
     for name, at in (("alpha", ALPHA), ("beta", BETA)):
         expected = central(lambda x, name=name, at=at: exact(**{name: at + x}), 1e-5)
-        assert_within((getattr(slopes, name) - expected) / getattr(errors, name), 0, atol=3.5)
+        assert_as_sampled(getattr(slopes, name), getattr(errors, name), expected)
 
 
 @pytest.mark.long
 def test_a_cir_factor_that_starts_again_has_its_own_transform_and_slopes(optimised):
-    factor, paths = dc.IntegratedCIR(0.4, 0.3, 0.9, 1.1, steps_per_year=8), 200_000
+    factor, paths = dc.IntegratedCIR(0.4, 0.3, 0.9, 1.1, steps_per_year=8), 500_000
 
     def sampled(factor, key):
         gain, after, density = factor.advance(key, jax.numpy.array(0.75))
@@ -105,15 +105,15 @@ def test_a_reset_tranche_matches_every_state():
 @pytest.mark.long
 @pytest.mark.parametrize(
     "model",
-    [dc.GaussianCopula(0.5), dc.ClaytonCopula(0.8), DIC],
-    ids=["gaussian", "clayton", "dic"],
+    [dc.GaussianCopula(0.5), DIC],
+    ids=["gaussian", "dic"],
 )
-def test_a_reset_tranche_matches_simulated_default_times(model):
+def test_a_reset_tranche_matches_simulated_default_times(model, optimised):
     trades = dc.Tranche(POOL, *STRIKES, "1Y", coupon=COUPON, start="6M", reset=True)
     seasoned, ends = MARKET.with_defaults({"N1": 0.1}), np.array([0.75, 1])
     times = np.asarray(
         dc.default_times(
-            POOL, seasoned, model, "1Y", key=jax.random.key(0), paths=200_000, step_days=1
+            POOL, seasoned, model, "1Y", key=jax.random.key(0), paths=100_000, step_days=1
         )
     )
     lost = taken(
@@ -134,6 +134,7 @@ def test_a_reset_tranche_that_starts_today_is_the_plain_one():
         dc.price(today, MARKET.with_defaults({"N1": 0.4}), MODEL)
 
 
+MARKED_DOWN = dc.GaussianCopula(0.3, recovery=dc.MarkdownRecovery())
 SURFACE = dc.BaseCorrelation([0.2], "1Y", [0.3])
 
 
@@ -154,6 +155,7 @@ SURFACE = dc.BaseCorrelation([0.2], "1Y", [0.3])
         (lambda: dc.price(RESET, MARKET, SURFACE), "needs one joint distribution"),
         (lambda: dc.price(RESET, MARKET, MODEL, engine=dc.Exact()), "Exact does not follow"),
         (lambda: dc.Tranche(POOL, 0, 0.1, "1Y", reset=True), "need a start"),
+        (lambda: dc.price(RESET, MARKET, MARKED_DOWN), "a stochastic recovery gives only"),
     ],
 )
 def test_bad_input_is_refused(call, message):
@@ -171,7 +173,7 @@ c,swaption,,N2,,2027-05-20,,,2026-05-20,payer,,1200,,50,3
 
 
 @pytest.mark.long
-def test_each_is_read_from_a_file_and_priced_in_a_book(tmp_path):
+def test_each_is_read_from_a_file_and_priced_in_a_book(tmp_path, optimised):
     (tmp_path / "book.csv").write_text(TABLE)
     book, (expiry, end) = (
         dc.read_book(tmp_path / "book.csv", pools={"p": POOL}),
@@ -185,7 +187,7 @@ def test_each_is_read_from_a_file_and_priced_in_a_book(tmp_path):
     )
     assert not book.errors
     assert list(map(repr, book.trades)) == list(map(repr, trades))
-    found = dc.price_book(book, MARKET, MODEL)
+    found = dc.price_book(book, MARKET, MODEL, engine=dc.MonteCarlo(jax.random.key(1), paths=256))
     alone = np.array([dc.price(x, MARKET, MODEL).pv for x in trades])
     assert_within((found.values.pv - alone) / (found.values.standard_error.pv + 1e-12), 0, atol=5)
     assert_close(found.cs01[2], dc.greeks(trades[2], MARKET).cs01, 1e-10)

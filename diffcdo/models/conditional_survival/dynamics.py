@@ -69,7 +69,8 @@ class SurvivalDynamics(Dynamics):
         factors = with_fewer_nodes(self.factors, most)
 
         def tables(stop: Array) -> list[Any]:
-            table = functools.partial(rule_table, times=self._spans(stop))
+            start = factor_times(self.clock, self.stops[stop][None])[0]
+            table = functools.partial(rule_table, start=start, times=self._spans(stop))
             return map_factors(table, factors, self.mean_loadings)
 
         return replace(self, tables=map_where(wanted, tables, np.arange(len(wanted))), most=most)
@@ -86,9 +87,12 @@ class SurvivalDynamics(Dynamics):
         linear = self.at_dates.graded if self.at_dates.stochastic else self.at_dates
         loadings, spans = linear.coefficients[..., 1:], self._spans(stop)
         factors = with_fewer_nodes(state.ahead, self.most)
+        each = zip(self.factors, factors, self.mean_loadings, self.tables, strict=True)
         rules = [
-            rules_of([x], mean[None], spans)[0] if table is None else rule_from(table[stop], x)
-            for x, mean, table in zip(factors, self.mean_loadings, self.tables, strict=True)
+            rules_of([x], mean[None], spans)[0]
+            if table is None
+            else rule_from(table[stop], first, x)
+            for first, x, mean, table in each
         ]
         error = explained_by_date(factors, loadings, spans) - explained_by_rules(rules, loadings)
         linear = LinearHazard(linear.coefficients.at[..., 0].add(error))

@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -59,6 +59,7 @@ class MarketFactor(Shown):
     """
 
     nodes: int = eqx.field(static=True, default=12, kw_only=True)
+    _levels: ClassVar[np.ndarray | None] = None  # which span its states, if one number is all of it
 
     @abc.abstractmethod
     def log_laplace(self, u: Inexact[Array, "*u"], time: Float[Array, ""]) -> Inexact[Array, "*u"]:
@@ -93,6 +94,13 @@ class MarketFactor(Shown):
         """Values of M(time) and their weights, for names with about this loading."""
         values, masses = invert(lambda u: self.log_laplace(u, time), self.least(time))
         return _compress(values, jnp.sqrt(masses + 1e-16), 3 * loading, self.nodes)
+
+    def _at_level(self, level: Array, time: Array) -> Self:
+        """As it starts again from that state."""
+        raise NotImplementedError
+
+    def _level_of(self, restarted: Any) -> Array:
+        raise NotImplementedError
 
     # Problem 22 is solved for an exposure, which is the loading unless that can be infinite.
     def _loading(self, exposure: Array) -> Array:
@@ -146,6 +154,7 @@ class PolyaProcess(MarketFactor):
 
     alpha: Float[Array, ""]
     beta: Float[Array, ""]
+    _levels = np.r_[0:15, np.geomspace(15, _MOST_JUMPS, 17)]  # jumps so far
 
     def __init__(self, alpha: Numbers, beta: Numbers, *, nodes: int = 10) -> None:
         self.alpha, self.beta = _positive("alpha", alpha), _positive("beta", beta)
@@ -161,13 +170,12 @@ class PolyaProcess(MarketFactor):
         return jumps.cumsum(0).astype(rate.dtype)
 
     def advance(self, key: PRNGKeyArray, time: Float[Array, ""]) -> tuple[Array, Self, Array]:
-        """After n jumps by time t, the rate has shape alpha + n and scale beta / (1 + beta t)."""
         (for_rate, for_jumps), odds = jax.random.split(key), self.beta * time
         shape, scale = jax.lax.stop_gradient((self.alpha, odds))
         jumps = jax.random.poisson(for_jumps, scale * gamma(for_rate, shape, 1)[0]).astype(
             odds.dtype
         )
-        after = replace(self, alpha=self.alpha + jumps, beta=self.beta / (1 + odds))
+        after = self._at_level(jumps, time)
         # Negative binomial, but for its constant.
         density = gammaln(after.alpha) - gammaln(self.alpha) - after.alpha * jnp.log1p(odds)
         return jumps, after, density + jumps * jnp.log(jnp.where(jumps > 0, odds, 1))
@@ -188,6 +196,13 @@ class PolyaProcess(MarketFactor):
         negligible = 10 ** -max(5, self.nodes / 2)  # so that more nodes remove this error too
         tails = jnp.where((tails < negligible) & (np.arange(len(tails)) > 0), 0, tails)
         return jnp.append(0, values), -jnp.diff(tails, prepend=1.0, append=0.0)
+
+    def _at_level(self, level: Array, time: Array) -> Self:
+        """After n jumps by time t, the rate has shape alpha + n and scale beta / (1 + beta t)."""
+        return replace(self, alpha=self.alpha + level, beta=self.beta / (1 + self.beta * time))
+
+    def _level_of(self, restarted: Any) -> Array:
+        return jax.lax.stop_gradient(restarted.alpha - self.alpha)
 
     def _loading(self, exposure: Array) -> Array:
         return -jnp.log1p(-exposure)
@@ -226,6 +241,7 @@ class IntegratedCIR(MarketFactor):
     sigma: Float[Array, ""]
     initial: Float[Array, ""]
     steps_per_year: int = eqx.field(static=True)
+    _levels = np.linspace(np.log(_LEAST_INITIAL), np.log(1e4), 64)  # of log x
 
     def __init__(
         self,
@@ -309,6 +325,12 @@ class IntegratedCIR(MarketFactor):
 
     def least(self, time: Float[Array, ""]) -> Float[Array, ""]:
         return self.initial * jnp.minimum(time, 1 / self.steps_per_year) / 2
+
+    def _at_level(self, level: Array, time: Array) -> Self:
+        return replace(self, initial=jnp.exp(level))
+
+    def _level_of(self, restarted: Any) -> Array:
+        return jnp.log(restarted.initial)
 
     def _transition(self, step: Any = None) -> tuple[Any, Array, Array, Array]:
         """The step; and the decay, scale and half the degrees of freedom of equation 13."""

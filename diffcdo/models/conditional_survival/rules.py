@@ -7,19 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffcdo.models.conditional_survival.factors import (
-    IntegratedCIR,
-    MarketFactor,
-    MarketFactors,
-    map_factors,
-)
-from diffcdo.numerics.arrays import einsum, epsilon, replace
+from diffcdo.models.conditional_survival.factors import MarketFactor, MarketFactors, map_factors
+from diffcdo.numerics.arrays import einsum, epsilon
 from diffcdo.numerics.loops import map_each
 from diffcdo.numerics.slopes import map_with_slopes
 
 Rules = list[tuple[Float[Array, "date node"], Float[Array, "date node"]]]  # values and weights
 Table = Float[Array, "level 2 date node"]
-_LOG_LEVELS = np.linspace(np.log(1e-6), np.log(1e4), 64)  # what calibration's bounds can reach
 
 
 def rules_of(factors: MarketFactors, loadings: Float[Array, " factor"], times: Array) -> Rules:
@@ -46,23 +40,24 @@ def explained_by_rules(
     return -jnp.log(jnp.stack(list(transforms))).sum(0)
 
 
-def rule_table(factor: MarketFactor, loading: Array, times: Array) -> Table | None:
-    """The logs of a CIR factor's rules, from each of a range of values that it may start again at.
-    Each rule inverts a transform, which would be most of the work on a path. Others have none."""
-    if type(factor) is not IntegratedCIR:
+def rule_table(factor: MarketFactor, loading: Array, start: Array, times: Array) -> Table | None:
+    """The logs of its rules from each level that it may have at the start, if it lists those.
+    Making a rule would be most of the work on a path."""
+    if factor._levels is None:
         return None
 
-    def from_level(log: Array) -> Array:
-        [rule] = rules_of([replace(factor, initial=jnp.exp(log))], loading[None], times)
+    def from_level(level: Array) -> Array:
+        [rule] = rules_of([factor._at_level(level, start)], loading[None], times)
         return jnp.log(jnp.stack(rule) + epsilon() ** 2)
 
-    return map_each(from_level, _LOG_LEVELS)
+    return map_each(from_level, factor._levels)
 
 
-def rule_from(table: Table, factor: Any) -> tuple[Array, Array]:
-    """Linear in the log of the factor's `initial`."""
-    place = (jnp.log(factor.initial) - _LOG_LEVELS[0]) / (_LOG_LEVELS[1] - _LOG_LEVELS[0])
-    below = jnp.clip(place.astype(int), 0, len(_LOG_LEVELS) - 2)
+def rule_from(table: Table, factor: MarketFactor, restarted: MarketFactor) -> tuple[Array, Array]:
+    """Linear between the levels."""
+    levels: Any = factor._levels
+    place = jnp.interp(factor._level_of(restarted), levels, np.arange(len(levels), dtype=float))
+    below = jnp.minimum(place.astype(int), len(levels) - 2)
     values, weights = jnp.exp(table[below] + (place - below) * (table[below + 1] - table[below]))
     return values, weights / weights.sum(1, keepdims=True)
 
