@@ -55,6 +55,7 @@ nav:
       - books.md
       - hedging.md
       - stress.md
+      - future.md
       - daily.md
       - desk.md
       - results.md

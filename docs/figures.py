@@ -51,6 +51,15 @@ def pictures() -> Iterator[tuple[str, list[Plot]]]:
     book = dc.Book({"sold": sold, "hedge": dc.CdsIndex(pool, END, coupon=0.01, notional=-delta)})
     shocks: Any = {"proportion": [-0.5, -0.25, 0, 0.25, 0.5, 1], "correlation": [-0.1, 0, 0.1, 0.2]}
     yield "stress", [partial(dc.plot.heat_map, dc.stress(book, market, gaussian, **shocks))]
+    dates = [
+        "2008-03-14",
+        *(f"{year}-{month}-20" for year in range(2008, 2013) for month in ("06", 12)),
+    ]
+    bought = dc.Tranche(pool, 0.06, 0.09, END, coupon=0.03, notional=1e7)
+    future = dc.future_values(
+        bought, market, survival["Conditional Survival"], dates, key=jax.random.key(0), paths=2048
+    )
+    yield "exposure", [partial(dc.plot.exposure, future)]
 
 
 def main() -> None:

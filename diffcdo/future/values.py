@@ -63,7 +63,7 @@ class FutureValues(Shown):
         >>> dynamic = dc.ConditionalSurvival([dc.PolyaProcess(2.6, 0.006)])
         >>> found = dc.future_values(tranches, market, dynamic, "2Y", key=jax.random.key(0))
         >>> print(found.values.shape, found.expected_exposure.round(-4))
-        (4096, 1, 2) [0.0]
+        (4096, 1, 2) [2820000.]
     """
 
     values: Float[Array, "path date *trade"]
@@ -176,7 +176,8 @@ def future_values(
         >>> dynamic = dc.ConditionalSurvival([dc.PolyaProcess(2.6, 0.006)])
         >>> found = dc.future_values(tranches, market, dynamic, ["1Y", "3Y"], key=jax.random.key(0))
         >>> print((found.values + found.paid).mean(0).round(-5))
-        [[0.0]]
+        [[2700000. 1200000.]
+         [2700000. 1200000.]]
     """
     require_type("trades", trades, Book | Product, "a Book, or trades like a Tranche")
     require_engine(engine)

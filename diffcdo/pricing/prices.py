@@ -33,7 +33,7 @@ def price(
     *,
     engine: Engine | None = None,
 ) -> Valuation:
-    """Values a `Tranche`, `NthToDefault`, `Cds`, `CdsIndex`, `IndexOption` or other `Product`. The
+    """Values a `Tranche`, `NthToDefault`, `Cds`, `CdsIndex`, an option or other `Product`. The
     result is differentiable in every array of every argument.
 
     Args:

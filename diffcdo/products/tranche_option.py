@@ -41,11 +41,11 @@ class TrancheOption(Option):
 
     Examples:
         >>> dynamic = dc.ConditionalSurvival([dc.PolyaProcess(2.6, 0.006)])
-        >>> mezzanine = dc.Tranche(pool, 0.05, 0.15, "5Y", coupon=0.08)
+        >>> mezzanine = dc.Tranche(pool, 0.05, 0.15, "5Y", coupon=0.088)
         >>> options = dc.TrancheOption(mezzanine, "1Y", ["payer", "receiver"])
         >>> value = dc.price(options, market, dynamic)
         >>> print(value.upfront.round(3), value.standard_error.upfront.round(4))
-        [0.0 0.0]
+        [0.004 0.   ] [0. 0.]
     """
 
     pool: Pool

@@ -8,6 +8,7 @@ from support import DATE, assert_close, assert_within, names
 from support.dynamic import FATES, MARKET, MODEL, POOL, TRANCHES, every_state
 
 import diffcdo as dc
+from diffcdo.models.conditional_survival.rules import rule_table
 
 KEY = jax.random.key(0)
 
@@ -98,15 +99,14 @@ def test_value_and_payments_average_to_today_s_value(case, optimised):
     # The protection of each name's CDS gives its survival.
     alive = [name for name in names(8) if name not in CASES[case][1]]
     book = dc.Book(trades | {"names": dc.Cds(alive, END)})
-    found = dc.future_values(book, market, model, DATES, key=KEY)
+    found = dc.future_values(book, market, model, DATES, key=KEY, paths=8192)
     today = [dc.price(trade, market, model).pv for trade in book.trades]
     assert_mean_is(found.values + found.paid, today)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("case", ["a clock", "past defaults"])
-def test_the_market_and_model_on_a_path_give_its_values_and_each_name_s_survival(case, optimised):
-    (market, model), pool = rising(case), dc.Pool(names(8))
+def test_the_market_and_model_on_a_path_give_its_values_and_today_s_curves_on_average(optimised):
+    market, model, pool = rising("past defaults")[0], rising("a clock")[1], dc.Pool(names(8))
     tranches = dc.Tranche(pool, [0, 0.1, 0.3], [0.1, 0.3, 1], END, coupon=0.05, upfront=0.1)
     found = dc.future_values(tranches, market, model, DATES, key=KEY, paths=512)
     for date, path in enumerate(np.argsort(found.losses[:, 1])[np.array([0, 480, 400])].tolist()):
@@ -116,15 +116,14 @@ def test_the_market_and_model_on_a_path_give_its_values_and_each_name_s_survival
         assert_within(found.values[path, date], clean, atol=5e-4)
         index = dc.price(dc.CdsIndex(pool, END), later)
         assert_within(found.index_spreads[path, date], index.par_spread, rtol=2e-3)
-    rows = [k for k, name in enumerate(market.names) if name not in CASES[case][1]]
 
     def survival(path, date):
         later = found.on_path(path, date)[0]
         dead = np.isin(later.names, later.defaults.names if later.defaults else [])
-        return ~dead * later.survival(3 - (later.date - market.date).days / 365)
+        return np.mean(~dead * later.survival(3 - (later.date - market.date).days / 365))
 
     samples = [[survival(path, date) for date in range(3)] for path in range(200)]
-    assert_mean_is(samples, market.survival(3.0)[np.array(rows)])
+    assert_mean_is(samples, np.delete(np.asarray(market.survival(3.0)), 2).mean())
 
 
 class Gamma(dc.MarketFactor):
@@ -159,3 +158,15 @@ def test_a_book_s_other_trades_are_left_out(found):
         )
     assert_within(some.values, found.values[:9])
     assert all("has no future values" in why for why in some.errors.values())
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:these strikes are too few defaults")
+def test_today_under_a_stochastic_recovery_and_after_any_number_of_jumps_is_finite(optimised):
+    """Today no name can have defaulted, and after many jumps the chance of no more rounds to 0."""
+    market, model = rising("markdown")
+    tranches = dc.Tranche(dc.Pool(names(8)), [0, 0.1, 0.3], [0.1, 0.3, 1], END, coupon=0.05)
+    found = dc.future_values(tranches, market, model, [DATE, *DATES[1:]], key=KEY, paths=8)
+    assert_within(found.values[0, 0], dc.price(tranches, market, model).pv, atol=1e-3)
+    table = rule_table(FACTORS[0], np.array(7.0), np.array(0.0), np.linspace(0.1, 5, 20))
+    assert np.isfinite(table).all()

@@ -102,7 +102,8 @@ class BoundSurvival(BoundFactorModel):
         factors, clock, curves = self.model.factors, self.model.clock, defaults.curves
         loadings, times = self._loadings(curves), jnp.append(dates, stops)
         solved = replace(defaults, bound=replace(self, terms=loadings))
-        conditional = solved.path_sampler(times, smooth=True).conditional
+        # At time 0 nothing defaults, so a stochastic recovery would have nothing to solve for.
+        conditional = solved.path_sampler(jnp.maximum(times, 1e-7), smooth=True).conditional
         explained = explained_hazards(factors, loadings, factor_times(clock, times))
         own = (curves.cumulative_hazard(times) - explained).T
         (at_dates, by_date), (at_stops, by_stop) = (

@@ -48,7 +48,7 @@ def rule_table(factor: MarketFactor, loading: Array, start: Array, times: Array)
 
     def from_level(level: Array) -> Array:
         [rule] = rules_of([factor._at_level(level, start)], loading[None], times)
-        return jnp.log(jnp.stack(rule) + epsilon() ** 2)
+        return jnp.log(jnp.stack(rule).clip(epsilon() ** 2))
 
     return map_each(from_level, factor._levels)
 
