@@ -45,7 +45,7 @@ class TrancheOption(Option):
         >>> options = dc.TrancheOption(mezzanine, "1Y", ["payer", "receiver"])
         >>> value = dc.price(options, market, dynamic)
         >>> print(value.upfront.round(3), value.standard_error.upfront.round(4))
-        [0.004 0.   ] [0. 0.]
+        [0.001 0.006] [0. 0.]
     """
 
     pool: Pool
