@@ -44,8 +44,8 @@ class TrancheOption(Option):
         >>> mezzanine = dc.Tranche(pool, 0.05, 0.15, "5Y", coupon=0.088)
         >>> options = dc.TrancheOption(mezzanine, "1Y", ["payer", "receiver"])
         >>> value = dc.price(options, market, dynamic)
-        >>> print(value.upfront.round(3), value.standard_error.upfront.round(4))
-        [0.001 0.006] [0. 0.]
+        >>> print(value.upfront.round(4), value.standard_error.upfront.round(5))
+        [0.0013 0.0063] [3.e-05 3.e-05]
     """
 
     pool: Pool
