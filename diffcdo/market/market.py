@@ -1,6 +1,5 @@
 """The market: every name's survival curve and recovery, and discounting."""
 
-import dataclasses
 import datetime as dt
 import warnings
 from collections.abc import Iterable, Mapping
@@ -82,7 +81,7 @@ class Market(Shown):
     misses: Float[Array, "name tenor"] | None = None
     quoted_as: QuotedAs = eqx.field(static=True, default="par-spread")
     _tags: tuple[tuple[str, tuple[tuple[str, str], ...]], ...] = eqx.field(
-        static=True, repr=False, default=()
+        static=True, repr=False, init=False, default_factory=tuple
     )
 
     @classmethod
@@ -174,7 +173,7 @@ class Market(Shown):
             require_type("basis", each, IndexBasis, "an IndexBasis, such as `fit.market.basis`")
         if len(bases) > 1:
             bases = [joined_basis(bases, self.date, self.conventions)]
-        return dataclasses.replace(self, basis=bases[0] if bases else None)
+        return replace(self, basis=bases[0] if bases else None)
 
     def with_defaults(self, recoveries: Mapping[str, Numbers]) -> "Market":
         """The market after these names, too, have defaulted with these realised recoveries.

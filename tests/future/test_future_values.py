@@ -99,7 +99,7 @@ def test_value_and_payments_average_to_today_s_value(case, optimised):
     # The protection of each name's CDS gives its survival.
     alive = [name for name in names(8) if name not in CASES[case][1]]
     book = dc.Book(trades | {"names": dc.Cds(alive, END)})
-    found = dc.future_values(book, market, model, DATES, key=KEY, paths=8192)
+    found = dc.future_values(book, market, model, DATES, key=jax.random.key(1))
     today = [dc.price(trade, market, model).pv for trade in book.trades]
     assert_mean_is(found.values + found.paid, today)
 

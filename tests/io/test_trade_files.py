@@ -12,7 +12,7 @@ from support.cli import DAY, POOL, column, in_python, run, run_json
 import diffcdo as dc
 
 MANUAL = (ROOT / "docs" / "files.md").read_text()
-EXAMPLE, BOOK, _ = re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)
+EXAMPLE, BOOK, *_ = re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)
 
 
 @pytest.fixture
