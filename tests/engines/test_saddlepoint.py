@@ -1,6 +1,7 @@
 """The saddlepoint engine, and the default's choice between it and the exact one."""
 
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -245,8 +246,10 @@ def test_a_job_that_is_too_large_is_refused_at_once(monkeypatch):
         prepare(*large(12_500), EXACT, Options(derivatives=True))
 
 
-def test_a_distribution_that_is_too_large_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr(limits, "machine_memory", lambda: 24e9)
+def test_a_distribution_that_is_too_large_is_refused_or_warned_of_at_once(monkeypatch):
     _, market, model = large(10_000)
-    with pytest.raises(dc.InputError, match=r"would need about \d+ GB.*ConditionalNormal"):
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="minutes"):
         dc.loss_distribution(dc.Pool(market.names), market, model, "5Y")
+    monkeypatch.setattr(limits, "machine_memory", lambda: 2e8)
+    with pytest.raises(dc.InputError, match=r"would need about \d+ GB.*ConditionalNormal"):
+        dc.loss_distribution(dc.Pool(market.names), market, model, "5Y", engine=EXACT)
