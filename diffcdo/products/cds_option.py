@@ -37,7 +37,7 @@ class CdsOption(MarkedOption):
     Examples:
         >>> options = dc.CdsOption("D", "6M", "5Y", strike_spread=0.02, side=["payer", "receiver"])
         >>> print(dc.price(options, market, 0.6).upfront.round(5))
-        [0.0 0.0]
+        [0.01521 0.01137]
     """
 
     name: str = eqx.field(static=True)
