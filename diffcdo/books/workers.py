@@ -50,6 +50,11 @@ def on_threads(work: Callable[[Any], R], items: Iterable[Any]) -> Iterator[R]:
         yield from pool.map(Task(work), items)
 
 
+def map_here(work: Callable[[Any], R], items: Iterable[Any]) -> Iterator[R]:
+    """`map`, on threads if a lone CPU device would leave cores idle."""
+    return on_threads(work, items) if is_lone_cpu() else map(work, items)
+
+
 def terms_of(whole_market: Problem | None, shared: Shared) -> NameTerms | str | None:
     if whole_market is None:
         return None
@@ -71,6 +76,11 @@ def figures_of(chunk: Chunk, shared: Shared, terms: NameTerms | str | None) -> O
 
 def device_count() -> int:
     return (own_mesh() or jax.sharding.get_abstract_mesh()).size
+
+
+def chunk_size(on_a_cpu: int, on_an_accelerator: int) -> int:
+    """For all the devices together, from what suits one of each kind."""
+    return device_count() * (on_a_cpu if jax.default_backend() == "cpu" else on_an_accelerator)
 
 
 def is_lone_cpu() -> bool:

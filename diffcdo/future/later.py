@@ -15,8 +15,8 @@ from diffcdo.market.discount import DiscountCurve
 from diffcdo.market.market import Market, after_defaults, curves_of, layout_of
 from diffcdo.market.pool import Pool, defaulted_names
 from diffcdo.models.conditional_survival.bound import violations
+from diffcdo.models.conditional_survival.clock import factor_times
 from diffcdo.models.conditional_survival.dynamics import SurvivalDynamics
-from diffcdo.models.conditional_survival.factors import factor_times
 from diffcdo.models.conditional_survival.loadings import explained_hazards
 from diffcdo.models.conditional_survival.model import ConditionalSurvival, period_ends
 from diffcdo.numerics.arrays import on_device, on_host, replace, take

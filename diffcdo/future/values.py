@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffcdo.analytics.distribution import checked_levels
 from diffcdo.books.markings import Marking, marking_of
+from diffcdo.books.risk import Progress
 from diffcdo.books.valuation import kept_of, warn_of_left_out
-from diffcdo.books.workers import device_count, is_lone_cpu, on_threads, own_mesh
+from diffcdo.books.workers import chunk_size, map_here, own_mesh
 from diffcdo.checks import InputError, checked_key, is_traced, require_type, whole_number
 from diffcdo.core.dynamics import NO_DYNAMICS, USUAL_SCENARIOS
 from diffcdo.core.payoff import OfSums
@@ -37,7 +38,6 @@ from diffcdo.pricing.preparation import prepare
 from diffcdo.pricing.problem import Problem
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book, book_of, names_in
-from diffcdo.shocks.revaluation import Progress
 from diffcdo.shocks.rows import groups_in, row_of
 
 _ON_A_CPU, _ON_AN_ACCELERATOR = 128, 1024  # paths in a chunk, for each device
@@ -121,7 +121,7 @@ class FutureValues(Shown):
         market, model, source, wanted = self._setting
         if self.dates[date] >= end_of(model.horizon, market.date, market.conventions):
             raise InputError(f"{self.dates[date]} is the model's horizon, so nothing is left of it")
-        chunk = _chunk_size()
+        chunk = chunk_size(_ON_A_CPU, _ON_AN_ACCELERATOR)
         drawn = take(source.paths(path - path % chunk + np.arange(chunk)), path % chunk)
         names = names_in(book_of(self.trades))
         names = [name for name in names if name in market.names]
@@ -283,23 +283,18 @@ def _stops(times: np.ndarray, rows: list[_Row]) -> tuple[np.ndarray, np.ndarray]
     return stops, np.searchsorted(stops, times - 1e-6)
 
 
-def _chunk_size() -> int:
-    return device_count() * (_ON_A_CPU if jax.default_backend() == "cpu" else _ON_AN_ACCELERATOR)
-
-
 def _simulated(
     source: Source, wanted: Any, rows: list[_Row], paths: int, most: int, progress: Progress
 ) -> tuple[np.ndarray, list[OnPaths]]:
     """The factors, and each row's figures."""
-    size = _chunk_size()
+    size = chunk_size(_ON_A_CPU, _ON_AN_ACCELERATOR)
     flags = np.isin(np.arange(len(source.stops)), wanted)
 
     def law(row: _Row) -> Any:
         dates = row.problem.payoff.dates.times
         return dynamics_of(row.problem, dates, source.stops, flags, 0 if row.whole else most)
 
-    each = on_threads if is_lone_cpu() else map
-    laws = list(each(law, rows))
+    laws = list(map_here(law, rows))
 
     def chunk(start: int) -> Any:
         numbers, found = start + np.arange(size), []
@@ -310,7 +305,7 @@ def _simulated(
         return take((np.asarray(drawn.states.values)[:, wanted], found), live)
 
     chunks = []
-    for part in each(chunk, range(0, paths, size)):
+    for part in map_here(chunk, range(0, paths, size)):
         chunks.append(part)
         if progress is not None:
             progress(min(size * len(chunks), paths))

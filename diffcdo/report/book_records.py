@@ -15,6 +15,7 @@ from diffcdo.report.records import (
     measure_columns,
     name_rows,
     price_records,
+    reasons_by_id,
     rows_of,
     strike_rows,
     without_noise,
@@ -66,7 +67,7 @@ def book_record(book: Book, result: BookValuation, **by_name: Any) -> Record:
         "results": rows,
         "total": _sums(rows, _SUMMED),
         **({} if result.cs01 is None else {"names": net_records(result, **by_name)}),
-        "errors": rows_of(id=list(errors), message=list(errors.values())),
+        "errors": reasons_by_id(errors),
     }
 
 

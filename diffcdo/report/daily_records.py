@@ -12,7 +12,7 @@ from diffcdo.daily.history import History
 from diffcdo.daily.jumps import Jump
 from diffcdo.daily.positions import Status
 from diffcdo.report.fit_records import fit_record
-from diffcdo.report.records import rows_of
+from diffcdo.report.records import reasons_by_id, rows_of
 from diffcdo.report.results import Record, ResultTable, chained, trade_label
 from diffcdo.report.tables import dated, table
 
@@ -42,7 +42,7 @@ def explanation_record(result: Explanation) -> Record:
         "total": total,
         "results": rows,
         "names": rows_of(name=result.names, **by_name) if by_name else [],
-        "errors": rows_of(id=list(result.errors), message=list(result.errors.values())),
+        "errors": reasons_by_id(result.errors),
         **changed,
     }
 

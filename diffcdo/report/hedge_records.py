@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from diffcdo.books.hedging import Hedge
-from diffcdo.report.records import rows_of, without_noise
+from diffcdo.report.records import reasons_by_id, rows_of, without_noise
 from diffcdo.report.results import Record, ResultTable
 from diffcdo.report.tables import table
 
@@ -22,7 +22,7 @@ def hedge_record(hedge: Hedge) -> Record:
         "message": hedge.message,
         "results": rows_of(instrument=hedge.instruments, notional=hedge.notionals),
         "risks": risks,
-        "errors": rows_of(id=list(hedge.errors), message=list(hedge.errors.values())),
+        "errors": reasons_by_id(hedge.errors),
     }
 
 

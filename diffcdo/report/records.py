@@ -223,6 +223,10 @@ def without_noise(amounts: Any) -> np.ndarray:
     return np.where(sizes <= epsilon() ** 0.7 * sizes.max(initial=0), 0.0, amounts)
 
 
+def reasons_by_id(reasons: dict[str, str]) -> list[Record]:
+    return rows_of(id=list(reasons), message=list(reasons.values()))
+
+
 def rows_of(**columns: Any) -> list[Record]:
     arrays = {key: np.asarray(column) for key, column in columns.items()}
     for key, array in arrays.items():

@@ -8,7 +8,7 @@ import numpy as np
 
 from diffcdo.checks import listing
 from diffcdo.products.book import Book, groups_of
-from diffcdo.report.records import rows_of
+from diffcdo.report.records import reasons_by_id, rows_of
 from diffcdo.report.results import Record, ResultTable
 from diffcdo.report.tables import table
 from diffcdo.shocks.scenario import Adjustment
@@ -57,8 +57,8 @@ def stress_record(stress: Stress, book: Book | None = None, tags: Sequence[str] 
         "results": rows,
         "defaulted": list(stress.defaulted),
         "adjusted": _adjusted(stress.adjusted),
-        "failures": _reasons(stress.failures),
-        "errors": _reasons(stress.errors),
+        "failures": reasons_by_id(stress.failures),
+        "errors": reasons_by_id(stress.errors),
     }
 
 
@@ -110,7 +110,9 @@ def value_at_risk_tables(found: ValueAtRisk) -> Iterator[ResultTable]:
     yield ResultTable("The worst moves", moves, ("date", "pnl"), _sheet="Moves", _most=5)
     if skipped := [{"date": str(day), "message": why} for day, why in found.skipped.items()]:
         yield table("Moves that are not used", skipped, _sheet="Not used")
-    yield from _notes({"adjusted": _adjusted(found.adjusted), "errors": _reasons(found.errors)})
+    yield from _notes(
+        {"adjusted": _adjusted(found.adjusted), "errors": reasons_by_id(found.errors)}
+    )
 
 
 def _grid(title: str, labels: list[str], cells: list[Record], sheet: str) -> ResultTable:
@@ -137,10 +139,6 @@ def _notes(record: Record) -> Iterator[ResultTable]:
 
 def _adjusted(adjusted: Sequence[Adjustment]) -> list[Record]:
     return [{"name": x.subject, "change": x.change, "scenarios": [*x.scenarios]} for x in adjusted]
-
-
-def _reasons(by_id: dict[str, str]) -> list[Record]:
-    return [{"id": id_, "message": why} for id_, why in by_id.items()]
 
 
 def _money(amount: float) -> float | None:

@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from diffcdo.books.cluster import Submit, chosen_scheduler, on_cluster
 from diffcdo.books.markings import MarkedBook
+from diffcdo.books.risk import Progress
 from diffcdo.books.valuation import kept_of
-from diffcdo.books.workers import device_count, is_lone_cpu, on_threads, own_mesh
+from diffcdo.books.workers import chunk_size, map_here, own_mesh
 from diffcdo.checks import InputError, is_traced
 from diffcdo.market.curves import Curves
 from diffcdo.market.market import (
@@ -38,7 +38,6 @@ from diffcdo.shocks.kernel import Moved, nearest_hazards, worths
 from diffcdo.shocks.rows import Rows, prepared
 from diffcdo.shocks.scenario import Adjustment, Marks, Scenario
 
-Progress = Callable[[int], None] | None
 # Scenarios for one device in a task. A CPU's are few, so that a short job still fills its cores.
 _ON_A_CPU, _ON_AN_ACCELERATOR = 16, 512
 _PIECE = 4  # chunks of rows in a task, which share its bootstrap
@@ -82,7 +81,7 @@ def revalued(
     marks = [Marks.of(x.market, x.model) for x in marked.markings]
     every = [Scenario("today's market", marks), *scenarios]
     sheet, pieces, tasks = _Sheet(marked, market, every), list[_Piece](), []
-    spreads, size = on_host(spreads_of(market)), _task_size()
+    spreads, size = on_host(spreads_of(market)), chunk_size(_ON_A_CPU, _ON_AN_ACCELERATOR)
     for members in _sharing_a_plan(every):
         own, clipped = _with_credit_events(market, every[members[0]])
         rows, payouts, faults = prepared(marked, own)
@@ -110,10 +109,6 @@ def require_untraced(user: str, *inputs: Any) -> None:
     if is_tracing() or is_traced(inputs):
         advice = "there, use `price_book` in `market.shocked`"
         raise InputError(f"{user} runs on the host, so not under jit, vmap or grad: {advice}")
-
-
-def _task_size() -> int:
-    return device_count() * (_ON_A_CPU if jax.default_backend() == "cpu" else _ON_AN_ACCELERATOR)
 
 
 def _sharing_a_plan(scenarios: Sequence[Scenario]) -> list[list[int]]:
@@ -148,7 +143,7 @@ def _run(
 
     if scheduler is not None:
         return on_cluster(tasks, scheduler)
-    return on_threads(here, range(len(works))) if is_lone_cpu() else map(here, range(len(works)))
+    return map_here(here, range(len(works)))
 
 
 def _numbered(number: int, work: Callable[[_Piece], _Block], piece: _Piece) -> Any:
@@ -157,7 +152,7 @@ def _numbered(number: int, work: Callable[[_Piece], _Block], piece: _Piece) -> A
 
 def _block(scenarios: list[Scenario], piece: _Piece) -> _Block:
     """One task. A cluster's worker may have other devices than its caller, so sizes it itself."""
-    count, step = len(scenarios), _task_size()
+    count, step = len(scenarios), chunk_size(_ON_A_CPU, _ON_AN_ACCELERATOR)
     size = step * math.ceil(count / step)
     chunk, live = [scenarios[k] for k in filled(count, size)], np.arange(size) < count
     wanted = np.stack([x.shocks.on(piece.spreads) for x in chunk])

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffcdo.books.markings import MarkedBook, Models, marked
+from diffcdo.books.risk import Progress
 from diffcdo.books.valuation import error_list, warn_of_left_out
 from diffcdo.checks import InputError, require_type
 from diffcdo.display import Shown
@@ -21,7 +22,7 @@ from diffcdo.numerics.arrays import on_device
 from diffcdo.products.base import Product
 from diffcdo.products.book import Book, book_of
 from diffcdo.shocks.grid import Grid, shown
-from diffcdo.shocks.revaluation import Progress, require_untraced, revalued
+from diffcdo.shocks.revaluation import require_untraced, revalued
 from diffcdo.shocks.scenario import Adjustment, warn_of_adjustments
 
 

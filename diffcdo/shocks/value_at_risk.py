@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from diffcdo.analytics.distribution import LossDistribution, checked_levels
 from diffcdo.books.markings import MarkedBook, marked
+from diffcdo.books.risk import Progress
 from diffcdo.books.valuation import error_list, warn_of_left_out
 from diffcdo.calibration.fit import Fit
 from diffcdo.checks import InputError, require_type
@@ -27,7 +28,7 @@ from diffcdo.products.base import Product
 from diffcdo.products.book import Book, book_of, names_in
 from diffcdo.shocks.correlations import CLIPPED
 from diffcdo.shocks.moves import market_move, marks_moved
-from diffcdo.shocks.revaluation import Progress, require_untraced, revalued
+from diffcdo.shocks.revaluation import require_untraced, revalued
 from diffcdo.shocks.scenario import Adjustment, Scenario, warn_of_adjustments
 
 _MEDIAN = "it lacks one of the two days, so takes the median move"

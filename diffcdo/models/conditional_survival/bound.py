@@ -16,8 +16,9 @@ from diffcdo.core.payoff import Payoff
 from diffcdo.core.scenarios import LinearHazard, Scenarios
 from diffcdo.market.curves import Curves
 from diffcdo.models.base import NameTable, Scope
+from diffcdo.models.conditional_survival.clock import factor_times
 from diffcdo.models.conditional_survival.dynamics import SurvivalDynamics, draw_states
-from diffcdo.models.conditional_survival.factors import MarketFactors, Rule, factor_times
+from diffcdo.models.conditional_survival.factors import MarketFactors, Rule
 from diffcdo.models.conditional_survival.loadings import (
     explained_by_date,
     explained_hazards,

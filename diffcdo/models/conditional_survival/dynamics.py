@@ -21,7 +21,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from diffcdo.core.dynamics import Dynamics, State
 from diffcdo.core.scenarios import LinearHazard, Scenarios
-from diffcdo.models.conditional_survival.factors import MarketFactors, factor_times, map_factors
+from diffcdo.models.conditional_survival.clock import factor_times
+from diffcdo.models.conditional_survival.factors import MarketFactors, map_factors
 from diffcdo.models.conditional_survival.loadings import explained_by_date, explained_hazards
 from diffcdo.models.conditional_survival.rules import (
     explained_by_rules,

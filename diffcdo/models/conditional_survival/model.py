@@ -21,15 +21,13 @@ from diffcdo.market.pool import Pool
 from diffcdo.market.quotes import RULES
 from diffcdo.models.base import Fitting, Scope
 from diffcdo.models.conditional_survival.bound import BoundSurvival, check_loadings, solved_loadings
-from diffcdo.models.conditional_survival.factors import (
+from diffcdo.models.conditional_survival.clock import (
     Clock,
-    IntegratedCIR,
-    MarketFactor,
-    PolyaProcess,
     checked_clock,
     factor_times,
     index_clock,
 )
+from diffcdo.models.conditional_survival.factors import IntegratedCIR, MarketFactor, PolyaProcess
 from diffcdo.models.factor import FactorModel
 from diffcdo.models.parameters import Parameter, every_leaf, within_bounds
 from diffcdo.models.recovery import Recovery, checked_recovery
